@@ -1,0 +1,1 @@
+"""Fits, rankings, searches, imputations and posteriors."""

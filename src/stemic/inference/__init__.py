@@ -1,0 +1,1 @@
+"""Pooling, selection and averaging, and bootstrap schemes."""

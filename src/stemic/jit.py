@@ -1,0 +1,50 @@
+"""How kernels are compiled and cached."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_ROOT = Path(__file__).parent
+# Reassociation lets sums vectorise. Infinities and NaN keep their meaning.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+@functools.cache
+def _digest(module: str) -> str:
+    """Hash a module's source with that of the stemic modules it imports."""
+    path = _ROOT.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    source = path.read_text(encoding="utf-8") if path.exists() else ""
+    imported = re.findall(r"^from (stemic\.[\w.]+) import", source, flags=re.MULTILINE)
+    return hashlib.sha1("".join([source, *map(_digest, imported)]).encode()).hexdigest()[:10]
+
+
+def cached(compiler: Callable[..., Any], function: Any, module: str) -> Any:
+    """Compile a function of `module`, keeping the machine code on disk where that is possible."""
+    # numba checks only the function's own file, and would keep stale copies of its callees.
+    function.__qualname__ += f"_{_digest(module)}"
+    try:
+        return compiler(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no directory can be written
+        return compiler(**_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Mark a function that Python calls. It is cached and releases the GIL."""
+    compiler = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True)
+    return cached(compiler, function, function.__module__)
+
+
+def _internal(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+
+
+# Functions that only kernels call. A `routine` may allocate arrays. A `step` may not, which
+# spares it reference counting; a `leaf` is a step small enough to be inlined.
+routine = _internal()
+step = _internal(_nrt=False)
+leaf = _internal(_nrt=False, forceinline=True)

@@ -1,0 +1,1 @@
+"""Formulas, nodes, the joint model, and binding a model to data."""

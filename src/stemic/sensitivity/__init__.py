@@ -1,0 +1,1 @@
+"""Profiles, delta adjustment and tipping points."""

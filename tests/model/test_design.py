@@ -1,0 +1,118 @@
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as hs
+
+import stemic as st
+from stemic.model.columns import Schema
+from stemic.model.design import Designer, declared_categories, matrix
+from stemic.model.formula import parse
+
+RNG = np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {
+        "x": RNG.uniform(1, 9, 60),
+        "w": RNG.normal(size=60),
+        "g": RNG.choice(list("abc"), 60),
+        "h": RNG.choice(list("uv"), 60),
+        "f": pd.Categorical(RNG.choice(["lo", "hi", "mid"], 60), ["lo", "mid", "hi"]),
+        "flag": RNG.random(60) < 0.5,
+        "k": RNG.integers(1, 4, 60),
+        "a b": RNG.uniform(1, 2, 60),
+    }
+)
+
+
+def build(right, frame=FRAME):
+    formula, schema = parse(f"y ~ {right}"), Schema()
+    values = schema.read(frame, formula.columns, declared_categories(formula))
+    columns = Designer(frame, values, schema).design(formula)
+    return pd.DataFrame(matrix(columns, values, len(frame)), columns=[c.name for c in columns])
+
+
+def assert_as_formulaic(right):
+    ours, theirs = build(right), formulaic.model_matrix(right, FRAME)
+    assert sorted(ours.columns) == sorted(theirs.columns)
+    np.testing.assert_allclose(ours, theirs[list(ours.columns)].astype(float), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "x + I(x ** 2) + log(x) + np.sqrt(x) + exp(w) + log10(x) + I(-w / (1 + x))",
+        "flag + I(x > 4) + C(k) + C(x > 4) + f + log(`a b`) + `a b`",
+        "C(g, contr.treatment(base='b')) + I(h == 'u') + I((x > 3) & (w < 0))",
+        "bs(x, df=5) + poly(w, 3)",
+        "bs(x, knots=[3, 6], degree=2):h",
+        "center(x) + scale(w)",
+        "(x + g + h) ** 2",
+    ],
+)
+def test_names_and_values_match_formulaic(right):
+    assert_as_formulaic(right)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    hs.lists(
+        hs.lists(hs.sampled_from("xghf"), min_size=1, max_size=3, unique=True),
+        min_size=1,
+        max_size=4,
+    ),
+    hs.sampled_from("01"),
+)
+def test_any_mix_of_categories_spans_what_formulaic_spans(terms, intercept):
+    right = " + ".join([intercept, *map(":".join, terms)])
+    ours, theirs = build(right), formulaic.model_matrix(right, FRAME).to_numpy(dtype=float)
+    assert ours.shape == theirs.shape
+    assert np.linalg.matrix_rank(np.c_[ours, theirs]) == np.linalg.matrix_rank(theirs)
+    assert np.linalg.matrix_rank(ours) == np.linalg.matrix_rank(theirs)
+
+
+@pytest.mark.parametrize("right", ["cr(x, df=4)", "cr(x, df=3, constraints='center')"])
+def test_natural_splines_span_what_formulaic_spans_at_full_rank(right):
+    ours, theirs = build(right), formulaic.model_matrix(right, FRAME)
+    assert np.linalg.matrix_rank(np.c_[ours, theirs], tol=1e-8) == ours.shape[1] == 4
+
+
+def test_statistics_skip_missing_values_and_dotted_names_work():
+    frame = pd.DataFrame(
+        {"Solar.R": [1.0, 3.0, np.nan], "class": [1.0, 2, 3], "a_b": 1.0, "a b": 5.0}
+    )
+    design = build("scale(Solar.R) + log(`class`) + I(`a b` - `a_b`) + I(Solar.R > 2)", frame)
+    np.testing.assert_allclose(design["scale(Solar.R)"], [-(0.5**0.5), 0.5**0.5, np.nan])
+    np.testing.assert_allclose(design["log(`class`)"], np.log([1, 2, 3]))
+    np.testing.assert_allclose(design["I(`a b` - `a_b`)"], 4)
+    np.testing.assert_allclose(design["I(Solar.R > 2)"], [0, 1, np.nan])
+    assert parse("y ~ bs(a, df=4) + scale(Solar.R)").columns == ("a", "Solar.R")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y ~ open('f', 'w')", "not allowed"),
+        ("y ~ I(__import__('os').getcwd())", "not allowed"),
+        ("y ~ I([c for c in x])", "not allowed"),
+        ("y ~ I(x.sum())", "not allowed"),
+        ("y ~ lgo(x)", "Did you mean 'log'"),
+        ("y + x", "no '~'"),
+        ("y ~ x +", "cannot be parsed"),
+        ("y ~ .", "List the terms"),
+        ("y ~ x | z", "not supported"),
+        ("y ~ " + "*".join(f"x{i}" for i in range(30)), "more than 2,000 terms"),
+        ("y ~ (a + b + c) ** 40", "more than 2,000 terms"),
+        ("y ~ " + "log(" * 40 + "x" + ")" * 40, "nest more than 30"),
+        ("y ~ " + "x + " * 6000 + "x", "limit is 20,000"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_bad_formulas_are_refused(text, message):
+    with pytest.raises(st.StemicError, match=message):
+        parse(text)
+
+
+def test_a_formula_prints_as_text_that_parses_to_itself():
+    formula = parse("`my y` ~ 0 + {x + 1} + `a b`:g + log(`a b`) + bs(x, df=4)")
+    assert parse(str(formula)) == formula
