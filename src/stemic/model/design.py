@@ -102,7 +102,7 @@ class Designer:
             return [(label, float(code)) for code, label in enumerate(text)]
         if is_logical(expression):
             return [(False, 0.0), (True, 1.0)]
-        name, observed = ", ".join(sorted(reads(expression))), self._observed(expression)
+        name, observed = ", ".join(sorted(reads(expression))), self.observed(expression)
 
         def learn() -> list[Any]:
             found = check_levels(name, np.unique(observed).tolist())
@@ -116,7 +116,7 @@ class Designer:
         refuse_unseen(name, ~np.isin(observed, labels), observed, labels)
         return [(label, float(label)) for label in labels]
 
-    def _observed(self, expression: Expression) -> np.ndarray:
+    def observed(self, expression: Expression) -> np.ndarray:
         result = np.atleast_1d(evaluate(expression, self.values))
         return result[np.isfinite(result)]
 
@@ -169,7 +169,7 @@ class Designer:
 
         def learn() -> list[Any]:
             try:
-                return function(self._observed(inner), *arguments, **options)
+                return function(self.observed(inner), *arguments, **options)
             except StemicError as error:
                 raise StemicError(f"In the term {factor.name!r}: {error}") from None
             except (TypeError, ValueError):
@@ -228,7 +228,7 @@ class Designer:
             return (function, inner)
 
         def learn() -> list[float]:
-            observed = self._observed(inner)
+            observed = self.observed(inner)
             if len(observed) < 2 or observed.min() == observed.max():
                 raise StemicError(f"Column {quoted(reads(inner))} is constant. Remove its term.")
             return [float(observed.mean()), float(observed.std(ddof=1))]

@@ -1,0 +1,65 @@
+"""Independent draws of every missing cell at fixed parameters.
+
+A draw resamples the points of the row's integral, so it has no earlier state to forget and
+reaches every mode. Where those points are sparse, I-step sweeps follow.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from stemic.engine.arrays import State
+from stemic.engine.density import copy, enter, load_parameters, run_code
+from stemic.engine.gaussian import linear_slot
+from stemic.engine.istep import move, sweep
+from stemic.engine.lowlevel import by_reference
+from stemic.engine.quadrature import cell_count, integrate_group, place_point
+from stemic.engine.random import choose, normal, restart
+from stemic.jit import kernel, step
+
+
+@kernel
+def draw_rows(
+    state: State, table: np.ndarray, pattern: np.ndarray, rows: np.ndarray, seed: int, out: np.ndarray
+) -> None:
+    """Fill out[cell, i] for each of `rows`, with NaN where no value is possible."""
+    _draw_rows(by_reference(state), table, pattern, rows, seed, out)
+
+
+@step
+def _draw_rows(
+    s: Any, table: np.ndarray, pattern: np.ndarray, rows: np.ndarray, seed: int, out: np.ndarray
+) -> None:
+    load_parameters(s)
+    for i in range(len(rows)):
+        plan, possible = s.patterns[pattern[rows[i]]], True
+        copy(table[rows[i]], s.row, len(s.row))
+        for item in range(plan.groups, plan.moves):
+            possible &= _draw_group(s, s.groups[s.items[item]], seed, i)
+        for _ in range(plan.polish):
+            sweep(s, plan)
+        for item in range(plan.unread, plan.changed):
+            possible &= _draw_group(s, s.groups[s.items[item]], seed, i)
+        for cell in range(len(s.cells)):
+            out[cell, i] = s.row[s.cells[cell].slot] if possible else np.nan
+
+
+@step
+def _draw_group(s: Any, g: Any, seed: int, i: int) -> bool:
+    if cell_count(g) == 0:
+        return True
+    restart(s, seed, i * len(s.cells) + s.items[g.cells])
+    if cell_count(g) == g.linear and g.seen == 0:
+        move(s, g)
+        return True
+    enter(s, g)
+    _, error, points = integrate_group(s, g, np.int64(g.draw_level), np.int64(1))
+    if points == 0 or error == np.inf:
+        return False
+    place_point(s, g, choose(s, s.log_weights, points), np.int64(-1))
+    for j in range(g.seen, g.linear):
+        distance = normal(s)
+        for c in range(g.linear):
+            s.row[linear_slot(s, g, c)] += distance * s.axes[j, c]
+    run_code(s, g)
+    return True

@@ -1,0 +1,282 @@
+"""A model and its data as arrays: the one door to the kernels."""
+
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from stemic.engine import rules
+from stemic.engine.arrays import FIRST_LATTICE, MAX_COMPONENTS, REPLICATES, Program, State
+from stemic.engine.plan import Planner, Structure
+from stemic.families.family import Family, families
+
+_ROWS_PER_CALL = 4096  # short calls let Ctrl-C through
+_COPIES = 50  # of a weighted row in a chain
+_COMPILING = (
+    "stemic: compiling the engine. This takes about a minute, once; later runs start at once."
+)
+_lock = threading.Lock()
+
+
+@functools.cache
+def _load_kernels() -> SimpleNamespace:
+    from stemic.engine import chain, draws, likelihood, mstep
+    from stemic.families.native import native
+
+    return SimpleNamespace(
+        integrate_rows=likelihood.integrate_rows, run_chain=chain.run_chain,
+        draw_rows=draws.draw_rows, Sample=mstep.Sample, native=native, ready=False,
+    )
+
+
+def _prepare(state: State) -> None:
+    """Compile or load every kernel and built-in family, so that nothing compiles later."""
+    from numba import typeof
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                print(_COMPILING, file=sys.stderr, flush=True)
+                self.said = True
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    kernels = _load_kernels()
+    vector, matrix, whole = np.empty(0), np.empty((0, 0)), np.empty(0, dtype=np.int64)
+    levels, sample = np.empty((0, 0), dtype=np.int8), _sample(matrix, whole, vector, vector > 0, vector, 0, 0)
+    calls = {
+        kernels.run_chain: (state, sample, 0, 0, True, matrix),
+        kernels.integrate_rows: (
+            state, matrix, whole, vector, levels, (0, 0), (0.0, 0.0), 0, 0, 0, (0, 0), matrix, vector, matrix, matrix,
+        ),
+        kernels.draw_rows: (state, matrix, whole, whole, 0, matrix),
+    }
+    with _lock, event.install_listener("numba:run_pass", Announcer()):
+        for function, arguments in calls.items():
+            function.compile(tuple(map(typeof, arguments)))
+        for family in list(families().values()):
+            if family.built_in:
+                kernels.native(family)
+    kernels.ready = True
+
+
+def _sample(
+    table: np.ndarray, pattern: np.ndarray, weights: np.ndarray, free: np.ndarray,
+    anchor: np.ndarray, gram: int, widest: int,
+) -> Any:
+    return _load_kernels().Sample(
+        table, pattern, weights, free, anchor, np.zeros((gram, gram)), np.empty((gram, gram)),
+        np.empty(max(gram, widest)), np.empty(widest), np.empty((widest, widest)),
+        np.empty((widest, widest)), np.empty(widest), np.empty(widest),
+    )
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The observed-data log-likelihood at one parameter value."""
+
+    value: float
+    error: float
+    rows: np.ndarray
+    score: np.ndarray
+    complete: np.ndarray  # the expected complete-data information
+    observed: np.ndarray  # Louis' observed information
+    means: np.ndarray  # of the target, if one was given
+
+
+class Problem:
+    """A program with a table of data, in which each missing cell holds some possible value.
+
+    `constant` is each row's log Jacobian, from the engine's scales to the data's own.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        structure: Structure,
+        node_families: list[Family],
+        table: np.ndarray,
+        missing: np.ndarray,
+        weights: np.ndarray,
+        constant: np.ndarray,
+    ) -> None:
+        self.program, self.families, self.target = program, node_families, structure.target
+        self.table, self.weights, self.constant = table, weights, constant
+        masks, self.pattern = _patterns(missing)
+        planner = Planner(program, structure)
+        self.plan, self._points = planner.plan(masks), planner.points
+        nodes = program.nodes
+        self.sizes = (nodes["etas"] * nodes["width"] + nodes["extras"]).astype(int)
+        self.n_parameters = int(self.sizes.sum())
+        groups, items, patterns = self.plan.groups, self.plan.items, self.plan.patterns
+        # How many of a pattern's integrals need quadrature.
+        rough = np.r_[0, np.cumsum(groups["last_level"][np.minimum(items, len(groups) - 1)] > 0)]
+        self._rough = (rough[patterns["moves"]] - rough[patterns["groups"]])[self.pattern]
+        self._moves = (patterns["moves"] < patterns["unread"])[self.pattern]
+        self._local = threading.local()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_local"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=threading.local())
+        # joblib hands workers read-only maps, which numba would compile for afresh.
+        for name in ("table", "weights", "pattern"):
+            setattr(self, name, np.require(getattr(self, name), requirements="WE"))
+        self.plan = self.plan._make(np.require(part, requirements="WE") for part in self.plan)
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether an I-step has anything to draw."""
+        return bool(self.plan.moving.any())
+
+    @property
+    def is_closed_form(self) -> bool:
+        return not self._rough.any()
+
+    @functools.cached_property
+    def has_exact_sweeps(self) -> bool:
+        """Whether one I-step draws every row exactly."""
+        groups = self.plan.groups
+        return self.is_closed_form and bool(
+            ((groups["listed"] + (groups["linear"] > 0) <= 1) & (groups["curved"] == 0)).all()
+        )
+
+    def _state(self, theta: np.ndarray) -> State:
+        """Return this thread's scratch, loaded with `theta`."""
+        if not hasattr(self._local, "state"):
+            state = self._allocate()
+            if not _load_kernels().ready:
+                _prepare(state)
+            state.addresses[:] = [_load_kernels().native(family).address for family in self.families]
+            self._local.state = state
+        self._local.state.theta[:] = theta
+        return self._local.state
+
+    def _allocate(self) -> State:
+        nodes, groups, k = self.program.nodes, self.plan.groups, self.n_parameters
+        inputs = (nodes["etas"] + nodes["extras"]).astype(int)
+        rough = groups["curved"] + groups["seen"] + groups["sampled"]
+        d = int((groups["listed"] + groups["sampled"] + groups["curved"] + groups["linear"]).max()) + 1
+        finite = self.program.cells["levels"][self.program.cells["kind"] == 1]
+        levels, u, empty = int(finite.max(initial=1)), int(inputs.sum()), np.empty
+        return State(
+            *self.program, *self.plan,
+            addresses=np.zeros(len(nodes), dtype=np.int64),
+            hermite=rules.hermite(), hermite_orders=rules.HERMITE_ORDERS,
+            lattices=rules.lattices(int(rough.max())),
+            theta=empty(k), random=np.zeros(1, dtype=np.uint64), row=empty(self.table.shape[1]),
+            u=empty(u), base=empty(u), precision=empty(len(nodes)),
+            derivatives=empty(int(inputs.max()) * (int(inputs.max()) + 1)),
+            origin=empty(u), slopes=empty((d, u)), factor=empty((d, d)), mean=empty(d),
+            axes=empty((d, d)), volume=empty(1), noise=empty(d),
+            t=empty(d), trial=empty(d), gradient=empty(d), curvature=empty((d, d)),
+            centres=empty((MAX_COMPONENTS, d)), factors=empty((MAX_COMPONENTS, d, d)),
+            masses=empty(MAX_COMPONENTS), odds=empty(levels), chances=empty((d, levels)),
+            odometer=empty((2, d)), shift=empty(d),
+            points=empty((self._points, d)), log_weights=empty(self._points),
+            tags=empty((self._points, 2), dtype=np.uint32), totals=empty(REPLICATES),
+            x=empty(int(nodes["width"].max()) + 1), features=empty(k), first_moment=empty(k),
+            second_moment=empty((k, k)), hessian=empty((k, k)),
+            feature_of=empty(k, dtype=np.uint32), multiplier=empty(k), spread=empty(k),
+        )
+
+    def new_levels(self, lattice: int | None = None) -> np.ndarray:
+        """Return the record of which rule each integral uses, at the smallest or a given lattice."""
+        start = 0 if lattice is None else FIRST_LATTICE + lattice
+        return np.full((len(self.table), max(len(self.program.cells), 1)), start, dtype=np.int8)
+
+    def integrate(
+        self,
+        theta: np.ndarray,
+        levels: np.ndarray,
+        seed: int,
+        order: int = 0,
+        tolerance: float = np.inf,
+        weights: np.ndarray | None = None,
+        replicates: int = REPLICATES,
+    ) -> Likelihood:
+        """Evaluate the log-likelihood with `order` derivatives.
+
+        `levels` is raised in place until the total error should be within `tolerance`. With one
+        replicate the error is not measured.
+        """
+        weights = self.weights if weights is None else weights
+        state, n, k = self._state(theta), len(self.table), self.n_parameters
+        results, score = np.zeros((n, 4)), np.zeros(k)
+        complete, lost = np.zeros((2, k, k) if order > 1 else (2, 0, 0))
+        # Quadrature errors may share a sign. Lattice errors are independent.
+        linear, root = max(weights @ self._rough, 1.0), max(weights**2 @ self._rough, 1.0) ** 0.5
+        tolerances = max(tolerance / linear, 1e-7), tolerance / root
+        for start in range(0, n, _ROWS_PER_CALL):
+            _load_kernels().integrate_rows(
+                state, self.table, self.pattern, weights, levels, (start, min(start + _ROWS_PER_CALL, n)),
+                tolerances, seed, replicates, order, self.target, results, score, complete, lost,
+            )
+        rows = results[:, 0] + self.constant
+        observed = complete - lost
+        with np.errstate(invalid="ignore"):
+            error = np.hypot(np.sqrt(weights**2 @ results[:, 1]), weights @ results[:, 2])
+        return Likelihood(
+            float(weights @ rows), float(error), rows, score,
+            complete + np.tril(complete, -1).T, observed + np.tril(observed, -1).T, results[:, 3],
+        )
+
+    def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
+        """Return every cell of the given rows, as [cell, row], with the missing ones drawn."""
+        out = np.empty((len(self.program.cells), len(rows)))
+        _load_kernels().draw_rows(self._state(theta), self.table, self.pattern, rows, seed, out)
+        return out
+
+    def copies(self, draws: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Return rows and weights in which incomplete rows repeat, each copy to be imputed apart.
+
+        A row that stands for many subjects would otherwise give them all one value.
+        """
+        repeats = np.where(self._moves, np.minimum(self.weights, _COPIES) * draws, self.weights > 0)
+        rows = np.repeat(np.arange(len(repeats)), repeats.astype(int))
+        return rows, self.weights[rows] / repeats[rows]
+
+
+class Chain:
+    """A stochastic EM chain over some rows of a problem, which may repeat."""
+
+    def __init__(
+        self, problem: Problem, theta: np.ndarray, free: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self.problem, self.theta, self._fresh = problem, theta, True
+        self.sample = _sample(
+            problem.table[rows], problem.pattern[rows], weights, free.copy(), theta.copy(),
+            len(problem.plan.gram_slots), int(problem.sizes.max()) + 1,
+        )
+
+    def run(self, iterations: int, seed: int, sweeps: int = 1) -> np.ndarray:
+        """Return the parameters after each iteration. The first I-step has `sweeps` sweeps."""
+        trace = np.empty((iterations, len(self.theta)))
+        for start, part in self._parts(trace):
+            state = self.problem._state(self.theta)
+            _load_kernels().run_chain(state, self.sample, seed + start, 1 if start else sweeps, self._fresh, part)
+            self.theta, self._fresh = part[-1].copy(), False
+        return trace
+
+    def _parts(self, trace: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        size = max(64 * _ROWS_PER_CALL // len(self.sample.table), 1)
+        return ((start, trace[start : start + size]) for start in range(0, len(trace), size))
+
+
+def _patterns(missing: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the distinct rows of a boolean matrix as bit masks, and which one each row has."""
+    packed = np.packbits(missing, axis=1, bitorder="little")
+    packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, 8 - packed.shape[1] % 8))))
+    keys = packed.view("<u8" if packed.shape[1] == 8 else f"V{packed.shape[1]}").ravel()
+    distinct, pattern = np.unique(keys, return_inverse=True)
+    return [int.from_bytes(key.tobytes(), "little") for key in distinct], pattern.astype(np.int64)

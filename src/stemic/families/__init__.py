@@ -1,0 +1,1 @@
+"""The family registry and the complete-data likelihoods."""

@@ -1,0 +1,76 @@
+"""Checks on a family that a user defines."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import scipy
+
+from stemic.errors import StemicError, check_choice
+from stemic.families.family import CONTINUOUS, MAX_PARAMETERS, Family, families
+
+_PROBE = {"eta": 0.4, "positive": 2.5, "real": 0.3}
+
+
+def custom_family(
+    name: str, logpdf: Callable[..., float], support: str, parameters: Mapping[str, str]
+) -> Family:
+    if not isinstance(name, str) or not name.isidentifier():
+        raise StemicError(f"A family's name must be one word, such as 'Laplace', not {name!r}.")
+    if name == "Missing" or (name in families() and families()[name].built_in):
+        raise StemicError(f"{name!r} is a built-in family. Choose another name.")
+    check_choice("support", support, (*CONTINUOUS, "count", "binary"))
+    if not isinstance(parameters, Mapping) or len(parameters) > MAX_PARAMETERS:
+        raise StemicError(
+            f"parameters must map at most {MAX_PARAMETERS} names to 'real' or 'positive'."
+        )
+    for parameter, kind in parameters.items():
+        check_choice(f"parameters[{parameter!r}]", kind, ("real", "positive"))
+    values = [_PROBE[kind] for kind in parameters.values()]
+    try:
+        float(logpdf(0.5 if support == "unit" else 1.0, _PROBE["eta"], *values))
+    except Exception as error:
+        raise StemicError(
+            f"The log-density of {name!r} must be called as logpdf({', '.join(['y', 'eta', *parameters])}) "
+            f"and return one number, but it raised {type(error).__name__}: {error}"
+        ) from error
+
+    def density(y: float, eta: float = _PROBE["eta"]) -> float:
+        return safely(logpdf, y, eta, *values)
+
+    mass = _total_mass(density, support)
+    if not abs(mass - 1) < 2e-3:
+        raise StemicError(
+            f"The density of {name!r} has total mass {mass:.4g} on the support {support!r}, not 1. "
+            "Include every constant: criteria compare likelihoods across families."
+        )
+    smooth = support not in CONTINUOUS or _is_smooth(density, 0.5 if support == "unit" else 1.0)
+    return Family(name, support, dict(parameters), logpdf, smooth=smooth)
+
+
+def safely(logpdf: Callable[..., float], *arguments: float) -> float:
+    """Call a log-density, taking an overflow or a domain error to mean an impossible value."""
+    try:
+        with np.errstate(all="ignore"):
+            value = float(logpdf(*arguments))
+    except (ArithmeticError, ValueError):
+        return -math.inf
+    return value if value < math.inf else -math.inf
+
+
+def _total_mass(density: Callable[[float], float], support: str) -> float:
+    if support not in CONTINUOUS:
+        return sum(math.exp(density(float(y))) for y in range(2 if support == "binary" else 5000))
+    w = np.linspace(-12, 12, 6001) if support == "real" else np.linspace(-4, 4, 6001)
+    t = np.sinh(w)
+    y = {"real": np.positive, "positive": np.exp, "unit": scipy.special.expit}[support](t)
+    slope = {"real": 1.0, "positive": y, "unit": y * (1 - y)}[support]
+    return float(np.exp([density(v) for v in y.tolist()]) @ (slope * np.cosh(w)) * (w[1] - w[0]))
+
+
+def _is_smooth(density: Callable[[float, float], float], y: float) -> bool:
+    """At a corner, second differences grow as the step shrinks."""
+    values = np.array([density(y, eta) for eta in np.linspace(-2, 2, 2001).tolist()])
+    values = values[np.isfinite(values)]
+    fine, coarse = (np.abs(np.diff(values[::k], 2)).max(initial=0) / k**2 for k in (1, 20))
+    return bool(fine <= 4 * coarse + 1e-12)

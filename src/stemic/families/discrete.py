@@ -1,0 +1,108 @@
+"""Families with a mass function. A category arrives as the position of its level."""
+
+import math
+from typing import Any
+
+from stemic.families.family import Family, register
+from stemic.families.special import HALF_LOG_2PI, expit, log_expit, log_ndtr, log_rising
+
+
+def _logit(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
+    sign = 2 * y - 1
+    x = sign * u[0]
+    small = math.exp(-abs(x))
+    if order:
+        large = 1 / (1 + small)
+        out[0] = sign * (small * large if x > 0 else large)
+        out[1] = -small * large * large
+    return min(x, 0.0) - math.log(1 + small)
+
+
+def _probit(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
+    sign = 2 * y - 1
+    x = sign * u[0]
+    value = log_ndtr(x)
+    if order:
+        mills = math.exp(-0.5 * x * x - HALF_LOG_2PI - value)
+        out[0], out[1] = sign * mills, -mills * (x + mills)
+    return value
+
+
+def _multinomial(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
+    """One linear predictor for each level but the first."""
+    top = 0.0
+    for i in range(n):
+        top = max(top, u[i])
+    total = math.exp(-top)
+    for i in range(n):
+        total += math.exp(u[i] - top)
+    log_total, level = top + math.log(total), int(y) - 1
+    if order:
+        for i in range(n):
+            out[i] = -math.exp(u[i] - log_total)
+        for i in range(n):
+            for j in range(n):
+                out[n + i * n + j] = out[i] * (out[j] + (i == j))
+        if level >= 0:
+            out[level] += 1
+    return (u[level] if level >= 0 else 0.0) - log_total
+
+
+def _ordinal(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
+    """Cumulative logit. `u` is the linear predictor, the first cut, and the log of each gap.
+
+    The probability between two cuts is expit(upper) × expit(−lower) × (1 − exp(−gap)).
+    """
+    level, value = int(y), 0.0
+    if order:
+        for i in range(n + n * n):
+            out[i] = 0.0
+    for last, sign in ((level, -1.0), (level + 1, 1.0)):
+        if not 1 <= last < n:
+            continue
+        x = u[1] - u[0]
+        for i in range(2, last + 1):
+            x += math.exp(u[i])
+        value += log_expit(sign * x)
+        if order:
+            slope, curvature = sign * expit(-sign * x), -expit(x) * expit(-x)
+            for i in range(last + 1):
+                di = math.exp(u[i]) if i > 1 else 2.0 * i - 1
+                out[i] += slope * di
+                out[n + i * n + i] += slope * di if i > 1 else 0.0
+                for j in range(last + 1):
+                    out[n + i * n + j] += curvature * di * (math.exp(u[j]) if j > 1 else 2.0 * j - 1)
+    if 1 <= level < n - 1:
+        gap = math.exp(u[level + 1])
+        value += math.log(-math.expm1(-gap))
+        if order:
+            slope = gap / math.expm1(gap)
+            out[level + 1] += slope
+            out[n + (level + 1) * (n + 1)] += slope * (1 - gap - slope)
+    return value
+
+
+def _poisson(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
+    mean = math.exp(u[0])
+    if order:
+        out[0], out[1] = y - mean, -mean
+    return y * u[0] - mean - math.lgamma(y + 1)
+
+
+def _negative_binomial(y: float, eta: float, alpha: float) -> float:
+    size = 1 / alpha
+    spread = (size + y) * math.log1p(alpha * math.exp(eta))
+    return log_rising(size, y) + y * eta - spread - math.lgamma(y + 1)
+
+
+BERNOULLI = register(Family("Bernoulli", "binary", kernel=_logit, log_concave=True))
+PROBIT = register(Family("Probit", "binary", kernel=_probit, log_concave=True))
+MULTINOMIAL = register(Family("Multinomial", "nominal", kernel=_multinomial, log_concave=True))
+ORDINAL = register(Family("Ordinal", "ordered", kernel=_ordinal, log_concave=True))
+POISSON = register(Family("Poisson", "count", kernel=_poisson, log_concave=True))
+NEGATIVE_BINOMIAL = register(
+    Family(
+        "NegativeBinomial", "count", {"alpha": "positive"}, _negative_binomial, log_concave=True,
+        limits={"alpha": "the counts are not overdispersed, so Poisson fits as well"},
+    )
+)
