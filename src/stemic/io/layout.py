@@ -1,0 +1,82 @@
+"""Where a table lies among the rows of a text file or a sheet."""
+
+from collections import Counter
+
+from stemic.errors import Doubt, StemicError, counted
+from stemic.io.codes import MISSING_WORDS
+from stemic.io.numerals import is_number
+
+SAMPLE_ROWS = 200
+
+
+def extent(row: list[str]) -> int:
+    """Count a row's cells up to the last that holds anything."""
+    return next((at for at in range(len(row), 0, -1) if row[at - 1].strip()), 0)
+
+
+def find_header(rows: list[list[str]], notes: list[str]) -> int:
+    """Return the place of the column names among the first rows, whose cells are trimmed."""
+    used = [at for at, row in enumerate(rows) if any(row)]
+    if not used:
+        raise StemicError("It is empty. Check the export that made it.")
+    table = [rows[at] for at in used]
+    usual = Counter(map(extent, reversed(table))).most_common(1)[0][0]
+    width = max(usual, sorted(map(_filled, table))[len(table) * 3 // 4])
+    found = next((at for at in range(len(table)) if not _is_title(table[at : at + 3], width)), 0)
+    if found and _is_data(table[found], table[found - 1]):
+        found -= 1
+    if found:
+        title = " ".join(filter(None, table[0]))[:60]
+        note = f"Skipped {counted(found, 'row')} above the column names, starting with {title!r}."
+        # With no numbers below it, nothing confirms that this row is the header.
+        confirmed = any(is_number(cell) for row in table[found + 1 :] for cell in row)
+        notes.append(note if confirmed else Doubt(f"{note} Check the column names."))
+    return used[found]
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _is_title(rows: list[list[str]], width: int) -> bool:
+    row, filled = rows[0], _filled(rows[0])
+    if len(rows) < 2:
+        return False
+    if row[0].startswith("#") and _are_names(rows[1]):
+        return len(row) != len(rows[1]) or (len(rows) > 2 and any(map(is_number, rows[2])))
+    if filled >= width or (not row[0] and filled == width - 1):
+        return False
+    if len(row) < width or 2 * filled <= width:
+        return True
+    # Names of groups of columns leave gaps, which the true names below them do not.
+    return (
+        len(rows) > 2
+        and _are_names(rows[1])
+        and _filled(rows[1]) >= width
+        and any(map(is_number, rows[2]))
+    )
+
+
+def _are_names(row: list[str]) -> bool:
+    return not any(is_number(cell) or cell in MISSING_WORDS for cell in row if cell)
+
+
+def _is_data(row: list[str], above: list[str]) -> bool:
+    """Tell a first row of data, below a header with gaps, from names such as id, 2019, 2020."""
+    if _filled(above) > 1:
+        return not _are_names(row)
+    return all(is_number(cell) or cell in MISSING_WORDS for cell in row)
+
+
+def is_padding(last: int, gaps: bool, blank_rows: bool, notes: list[str]) -> bool:
+    """Decide whether the `last` empty rows of a table are padding, and note it if they are.
+
+    `gaps` says whether the table may write a missing value as an empty cell, and `blank_rows`
+    whether it has wholly empty rows higher up, which shows that such rows are subjects.
+    """
+    if blank_rows or not last:
+        return False
+    note = f"Dropped {counted(last, 'empty row')} at the end, as padding."
+    remedy = "If they are subjects with nothing observed, write NA in them."
+    notes.append(Doubt(f"{note} {remedy}") if gaps else note)
+    return True
