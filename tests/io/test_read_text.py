@@ -74,6 +74,8 @@ def test_encodings_delimiters_and_line_ends(read, encoding, text, end):
         "# a\n# b, c, d\n# e\n# f\n# g\n" + TEXT,
         "Trial, wave 2\n" + EUROPEAN,
         "sep=;\n" + EUROPEAN,
+        f"```csv\n{TEXT}```\n",
+        "# Exported\n# Source\n" + TEXT,
         '"","größe","arm","n"\n"1",1.5,"None",1\n"2",NA,"Zoë",2\n"3",-0.25,NA,3\n',
         '"größe" "arm" "n"\n"1" 1.5 "None" 1\n"2" NA "Zoë" 2\n"3" -0.25 NA 3\n',
         FRAME.to_csv(),
@@ -165,6 +167,10 @@ def test_padding_is_never_dropped_in_silence(read):
 )
 def test_one_column(read, rows, expected):
     assert cells(read(f"blood pressure\n{rows}")["blood pressure"]) == expected
+
+
+def test_a_title_above_one_column(read):
+    assert cells(read("Trial\n\nx\n1\n\n2\n").x) == [1, None, 2]
 
 
 def test_names(read):
@@ -266,7 +272,7 @@ def test_a_long_clean_file_is_parsed_once_and_not_row_by_row(read, monkeypatch):
     calls, parse = [], pd.read_csv
     monkeypatch.setattr(pd, "read_csv", lambda *a, **k: calls.append(1) or parse(*a, **k))
     monkeypatch.delattr("stemic.io.delimited._even_out")
-    assert len(read("a,b,c\n" + '1.5,"x",\n' * MANY)) == MANY
+    assert len(read("a,b,c\n" + '1.5,"x, y",\n' * MANY)) == MANY
     assert len(calls) == 1
 
 

@@ -31,6 +31,11 @@ def test_round_trip_is_exact_and_has_no_index(tmp_path, suffix, columns):
     assert len(os.listdir(tmp_path)) == 1
 
 
+def test_a_carriage_return_does_not_split_a_row(tmp_path):
+    write_frame(tmp_path / "a.csv", pd.DataFrame({"a": ["x\ry"], "b": [1]}))
+    assert len(st.read(tmp_path / "a.csv")) == 1
+
+
 def test_text_is_never_a_formula(tmp_path):
     texts = ["=1+1", "#REF!", "+1", "@a"]
     write_frame(tmp_path / "a.xlsx", pd.DataFrame({"=A1": texts, "b": pd.Categorical(texts)}))

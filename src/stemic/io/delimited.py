@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from itertools import islice
 from typing import Any
 
@@ -33,6 +34,8 @@ def read_delimited(
     notes: list[str],
 ) -> pd.DataFrame:
     """Read decoded text as a table."""
+    if fenced := re.fullmatch(r"```\w*(\n.*\n)```\s*", text, re.DOTALL):
+        text = fenced[1]  # pasted from Markdown
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
         delimiter = delimiter or declared[1]
         text = text[declared.end() - 1 :]  # its line end stays, so that line numbers hold
@@ -133,12 +136,34 @@ def _parse_even(body: str, delimiter: str, mark: str, width: int) -> pd.DataFram
         return None
     if cells.shape[1] != width:
         return None
-    if '"' in body and body.count("\n") > len(cells):  # a stray quote may have swallowed rows
-        return None
+    quoted = '"' in body
+    if quoted and body.count("\n") > len(cells):
+        broken = _holding(cells, "\n")
+        if any(_swallows(cell, delimiter, width) for cell in broken):
+            return None
     # pandas fills short rows in silence, but they leave gaps and too few delimiters.
-    if cells[width - 1].hasnans and body.count(delimiter) != len(cells) * (width - 1):
-        return None
+    if cells[width - 1].hasnans:
+        spare = body.count(delimiter) - len(cells) * (width - 1)
+        inside = _holding(cells, delimiter) if quoted else Counter()
+        if spare != sum(cell.count(delimiter) * times for cell, times in inside.items()):
+            return None
     return cells
+
+
+def _holding(cells: pd.DataFrame, sign: str) -> Counter[str]:
+    """Count the cells left as text that hold a sign."""
+    found: Counter[str] = Counter()
+    for _, column in cells.items():
+        if not types.is_numeric_dtype(column.dtype):
+            counts = column.value_counts(sort=False)
+            pairs = zip(counts.index.tolist(), counts.tolist(), strict=True)
+            found.update({cell: n for cell, n in pairs if isinstance(cell, str) and sign in cell})
+    return found
+
+
+def _swallows(cell: str, delimiter: str, width: int) -> bool:
+    """Say whether a cell looks like several rows between two stray quotes."""
+    return "\n" in cell and cell.count(delimiter) >= max(width - 1, 1) * cell.count("\n")
 
 
 def _even_out(
@@ -186,7 +211,7 @@ def _doubt_swallowed_rows(
 ) -> None:
     for line, row in rows.items():
         for cell in row:
-            if "\n" in cell and cell.count(delimiter) >= max(width - 1, 1) * cell.count("\n"):
+            if _swallows(cell, delimiter, width):
                 notes.append(
                     Doubt(
                         f"A quoted cell on line {line} runs over several lines, and may have "

@@ -20,11 +20,15 @@ def find_header(rows: list[list[str]], notes: list[str]) -> int:
     if not used:
         raise StemicError("It is empty. Check the export that made it.")
     table = [rows[at] for at in used]
-    usual = Counter(map(extent, reversed(table))).most_common(1)[0][0]
+    lower = table[len(table) // 2 :]  # titles may outnumber a short table
+    usual = Counter(map(extent, lower)).most_common(1)[0][0]
     width = max(usual, sorted(map(_filled, table))[len(table) * 3 // 4])
     found = next((at for at in range(len(table)) if not _is_title(table[at : at + 3], width)), 0)
     if found and _is_data(table[found], table[found - 1]):
         found -= 1
+    if width == 1 and not found and len(used) > 2 and used[1] > used[0] + 1:
+        # Above a single column, only a blank line and then a word above a number show a title.
+        found = int(table[1][0][:1].isalpha() and _are_names(table[1]) and is_number(table[2][0]))
     if found:
         title = " ".join(filter(None, table[0]))[:60]
         note = f"Skipped {counted(found, 'row')} above the column names, starting with {title!r}."
@@ -42,19 +46,16 @@ def _is_title(rows: list[list[str]], width: int) -> bool:
     row, filled = rows[0], _filled(rows[0])
     if len(rows) < 2:
         return False
-    if row[0].startswith("#") and _are_names(rows[1]):
-        return len(row) != len(rows[1]) or (len(rows) > 2 and any(map(is_number, rows[2])))
+    names_follow = len(rows) > 2 and _are_names(rows[1]) and any(map(is_number, rows[2]))
+    comment_follows = rows[1][0].startswith("#") and _are_names(rows[1])
+    if row[0].startswith("#") and (names_follow or comment_follows or len(row) > width):
+        return True
     if filled >= width or (not row[0] and filled == width - 1):
         return False
     if len(row) < width or 2 * filled <= width:
         return True
     # Names of groups of columns leave gaps, which the true names below them do not.
-    return (
-        len(rows) > 2
-        and _are_names(rows[1])
-        and _filled(rows[1]) >= width
-        and any(map(is_number, rows[2]))
-    )
+    return names_follow and _filled(rows[1]) >= width
 
 
 def _are_names(row: list[str]) -> bool:

@@ -84,10 +84,16 @@ def write_frame(path: PathLike, frame: pd.DataFrame, inputs: Inputs = ()) -> Non
         elif suffix == ".parquet":
             _write_parquet(stream, frame)
         else:
-            # A row of bare delimiters would look like padding.
-            gap = "NA" if frame.isna().all(axis=1).any() else ""
-            delimiter = "," if suffix == ".csv" else "\t"
-            frame.to_csv(stream, sep=delimiter, na_rep=gap, index=False, lineterminator="\n")
+            _write_delimited(stream, frame, "," if suffix == ".csv" else "\t")
+
+
+def _write_delimited(stream: IO[bytes], frame: pd.DataFrame, delimiter: str) -> None:
+    # A row of bare delimiters would look like padding.
+    gap = "NA" if frame.isna().all(axis=1).any() else ""
+    text = frame.to_csv(sep=delimiter, na_rep=gap, index=False, lineterminator="\n")
+    if "\r" in text:  # the csv module quotes only the line ends that it writes itself
+        text = frame.to_csv(sep=delimiter, na_rep=gap, index=False, lineterminator="\r\n")
+    stream.write(text.encode())
 
 
 def _write_parquet(stream: IO[bytes], frame: pd.DataFrame) -> None:
