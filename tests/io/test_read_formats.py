@@ -77,7 +77,8 @@ def test_text_needs_no_extra(tmp_path):
 def test_an_untidy_sheet(tmp_path):
     day = datetime.datetime(2020, 1, 2)
     rows = [["Trial"], [], ["x ", 2020, "day"], [1.5, " 2", day], [], ["#N/A", 3, "NA"], [" "]]
-    frame = st.read(workbook(tmp_path, data=[[None, *row] for row in rows]))
+    with pytest.warns(st.StemicWarning, match="Row 5 of the sheet is empty"):
+        frame = st.read(workbook(tmp_path, data=[[None, *row] for row in rows]))
     assert {name: cells(column) for name, column in frame.items()} == {
         "x": [1.5, None, None],
         "2020": [2, None, 3],

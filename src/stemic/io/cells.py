@@ -32,13 +32,16 @@ def convert(
     # Each distinct cell is looked at once, which keeps long files fast.
     places, distinct = pd.factorize(column)
     counts = np.bincount(places + 1, minlength=len(distinct) + 1)[1:]
-    cells = [clean(cell) if isinstance(cell, str) else cell for cell in distinct.tolist()]
+    written = distinct.tolist()
+    cells = [clean(cell) if isinstance(cell, str) else cell for cell in written]
     own = codes.of(name)
     if own:
         codes.count(name, counts[[cell in own for cell in cells]].sum())
     absent = own | MISSING_WORDS
     cells = [None if cell in absent else cell for cell in cells]
     values = _typed(name, cells, counts, mark, guessed, notes)
+    if isinstance(column.dtype, pd.StringDtype) and values == written:
+        return column
     return pd.Series(_spread(values, places), index=column.index)
 
 

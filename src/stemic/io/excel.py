@@ -42,6 +42,13 @@ def read_excel(
     body = [row[margin:] for row in rows[at + 1 :]]
     if not body:
         raise StemicError("It has column names but no rows. Check the sheet, or pass sheet=.")
+    if blank := [n for n, row in enumerate(body, at + 2) if not any(map(_text, row))]:
+        notes.append(
+            Doubt(
+                f"Row {blank[0]} of the sheet is empty, and was read as a subject with nothing "
+                "observed. Delete such rows if they are spacing, or write NA in them if not."
+            )
+        )
     words = list(dict.fromkeys(c.strip() for row in body for c in row if isinstance(c, str)))
     mark = decimal or choose_mark(words, None, notes)
     if mark == "," and decimal is None:
