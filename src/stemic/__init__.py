@@ -32,14 +32,23 @@ _MODULES = {
     "model.joint": ["Model"],
     "fitting.fit": ["Fit"],
     "fitting.ranking": ["Ranking", "rank"],
+    "fitting.storage": ["load"],
+    "fitting.suggest": ["suggest"],
+    "fitting.search": ["search"],
     "inference.pooling": ["pool"],
     "inference.regression": ["Regression"],
+    "inference.infer": ["infer"],
+    "sensitivity.axes": ["Delta"],
+    "sensitivity.run": ["sensitivity"],
+    "display.fit_plots": ["plot_missing"],
+    "display.result_plots": ["plot_methods"],
     "io.read": ["read"],
+    "transformer": ["Imputer"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 __all__ = ["datasets"]
-__all__ += list(_HOMES)
+__all__ += [name for name in _HOMES if name != "Imputer"]  # which needs an extra
 
 # The function `sensitivity` shares its name with a subpackage, which binds it when first loaded.
 _import_module("stemic.sensitivity")
@@ -56,4 +65,4 @@ def __getattr__(name: str) -> _Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted(["datasets", *_HOMES])

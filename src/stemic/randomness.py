@@ -24,3 +24,7 @@ def stream(root: int, *key: int) -> np.random.Generator:
     """Return the independent random stream that a key names under a root seed."""
     # Always spawn: the root's own stream may be the one that simulated the user's data.
     return np.random.default_rng(np.random.SeedSequence(root, spawn_key=(0x57E, *key)))
+
+
+def kernel_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))

@@ -20,7 +20,9 @@ from stemic.jit import kernel, step
 
 
 @kernel
-def run_chain(state: State, sample: Sample, seed: int, sweeps: int, fresh: bool, trace: np.ndarray) -> None:
+def run_chain(
+    state: State, sample: Sample, seed: int, sweeps: int, fresh: bool, trace: np.ndarray
+) -> None:
     """Fill each row of `trace` with one iteration's parameters.
 
     The first I-step has `sweeps` sweeps, and the others one. A `fresh` chain also fits, in its

@@ -20,7 +20,12 @@ from stemic.jit import kernel, step
 
 @kernel
 def draw_rows(
-    state: State, table: np.ndarray, pattern: np.ndarray, rows: np.ndarray, seed: int, out: np.ndarray
+    state: State,
+    table: np.ndarray,
+    pattern: np.ndarray,
+    rows: np.ndarray,
+    seed: int,
+    out: np.ndarray,
 ) -> None:
     """Fill out[cell, i] for each of `rows`, with NaN where no value is possible."""
     _draw_rows(by_reference(state), table, pattern, rows, seed, out)

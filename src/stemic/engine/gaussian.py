@@ -25,7 +25,9 @@ def _measure(s: Any, g: Any, out: np.ndarray, nodes: int) -> int:
     for k in range(nodes):
         node = s.nodes[s.items[g.nodes + k]]
         for eta in range(node.etas):
-            out[count] = predictor(s, g, k, node, eta) - (s.row[node.response] if node.gaussian else 0.0)
+            out[count] = predictor(s, g, k, node, eta) - (
+                s.row[node.response] if node.gaussian else 0.0
+            )
             count += 1
     return count
 

@@ -37,16 +37,40 @@ def integrate_rows(
     Gauss-Hermite rules, and the expectation of the slot target[1] of the cell target[0].
     """
     _integrate_rows(
-        by_reference(state), table, pattern, weights, levels, rows, tolerances, seed, replicates,
-        order, target, results, score, complete, lost,
+        by_reference(state),
+        table,
+        pattern,
+        weights,
+        levels,
+        rows,
+        tolerances,
+        seed,
+        replicates,
+        order,
+        target,
+        results,
+        score,
+        complete,
+        lost,
     )
 
 
 @step
 def _integrate_rows(
-    s: Any, table: np.ndarray, pattern: np.ndarray, weights: np.ndarray, levels: np.ndarray,
-    rows: tuple[int, int], tolerances: tuple[float, float], seed: int, replicates: int, order: int,
-    target: tuple[int, int], results: np.ndarray, score: np.ndarray, complete: np.ndarray,
+    s: Any,
+    table: np.ndarray,
+    pattern: np.ndarray,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    rows: tuple[int, int],
+    tolerances: tuple[float, float],
+    seed: int,
+    replicates: int,
+    order: int,
+    target: tuple[int, int],
+    results: np.ndarray,
+    score: np.ndarray,
+    complete: np.ndarray,
     lost: np.ndarray,
 ) -> None:
     load_parameters(s)
@@ -64,11 +88,15 @@ def _integrate_rows(
             else:
                 key = s.items[g.cells]
                 level = max(np.int64(levels[i, key]), np.int64(g.first_level))
+                level = min(level, np.int64(g.last_level))
                 while True:
                     restart(s, seed, i * len(s.cells) + key)
                     value, error, points = integrate_group(s, g, level, replicates)
                     lattice = level >= FIRST_LATTICE
-                    if level >= g.last_level or not tolerances[1 if lattice else 0] < abs(error) < np.inf:
+                    if (
+                        level >= g.last_level
+                        or not tolerances[1 if lattice else 0] < abs(error) < np.inf
+                    ):
                         break
                     level = FIRST_LATTICE if level == g.last_hermite and not lattice else level + 1
                     copy(table[i], s.row, len(s.row))

@@ -36,7 +36,10 @@ def _map_features(s: Any, g: Any) -> int:
         first = np.int64(node.first)
         for _ in range(node.etas):
             for j in range(node.width):
-                feature_of[first + j], multiplier[first + j] = count, s.row[s.slots[node.design + j]]
+                feature_of[first + j], multiplier[first + j] = (
+                    count,
+                    s.row[s.slots[node.design + j]],
+                )
             for m in range(changing):
                 j = s.items[listed + m]
                 feature_of[first + j], multiplier[first + j] = count + 1 + m, 1.0
@@ -128,8 +131,14 @@ def _add_cubature(s: Any, g: Any, point: int, weight: float, order: int, exact: 
 
 @step
 def add_moments(
-    s: Any, g: Any, points: int, weight: float, order: int,
-    score: np.ndarray, complete: np.ndarray, lost: np.ndarray,
+    s: Any,
+    g: Any,
+    points: int,
+    weight: float,
+    order: int,
+    score: np.ndarray,
+    complete: np.ndarray,
+    lost: np.ndarray,
 ) -> None:
     """Add to the score and, in the lower triangles, to the complete and the missing information."""
     count = _map_features(s, g)
@@ -165,7 +174,12 @@ def _parameters(s: Any, g: Any, k: int) -> tuple[int, int]:
 
 @step
 def _add_variance(s: Any, g: Any, count: int, weight: float, lost: np.ndarray) -> None:
-    first, second, feature_of, multiplier = s.first_moment, s.second_moment, s.feature_of, s.multiplier
+    first, second, feature_of, multiplier = (
+        s.first_moment,
+        s.second_moment,
+        s.feature_of,
+        s.multiplier,
+    )
     for a in range(count):
         for b in range(a + 1):
             second[a, b] = second[b, a] = second[a, b] - first[a] * first[b]
@@ -179,7 +193,9 @@ def _add_variance(s: Any, g: Any, count: int, weight: float, lost: np.ndarray) -
     for k in range(g.size):
         start, end = _parameters(s, g, k)
         # The first parameter is an intercept, which has the node's first feature.
-        for a in range(np.int64(feature_of[start]), feature_of[end - 1] + 1 + _changing(s, g, k)[1]):
+        for a in range(
+            np.int64(feature_of[start]), feature_of[end - 1] + 1 + _changing(s, g, k)[1]
+        ):
             filled = False
             for p in range(start, end):
                 if feature_of[p] != a or multiplier[p] == 0:

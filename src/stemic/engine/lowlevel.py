@@ -56,7 +56,15 @@ def by_reference(typing_context: Any, target: Any) -> Any:
 
 @intrinsic
 def call_family(
-    typing_context: Any, address: Any, y: Any, event: Any, u: Any, place: Any, n: Any, order: Any, out: Any
+    typing_context: Any,
+    address: Any,
+    y: Any,
+    event: Any,
+    u: Any,
+    place: Any,
+    n: Any,
+    order: Any,
+    out: Any,
 ) -> Any:
     """Call a family's C function on u[place : place + n]."""
     word, real = types.int64, types.float64

@@ -85,7 +85,9 @@ def maximise_gaussian(s: Any, d: Any, index: int) -> None:
     p, beta = np.int64(node.width), s.theta[node.first :]
     for a in range(p + 1):
         for b in range(a + 1):
-            cross[a, b] = d.gram[s.gram_place[_column(s, node, a)], s.gram_place[_column(s, node, b)]]
+            cross[a, b] = d.gram[
+                s.gram_place[_column(s, node, a)], s.gram_place[_column(s, node, b)]
+            ]
     for i in range(len(d.table)):
         if s.unread[d.pattern[i], index]:
             for a in range(p + 1):
@@ -128,9 +130,20 @@ def _solve(d: Any, first: int, size: int) -> float:
 @step
 def _objective(s: Any, d: Any, index: int, ridge: float) -> float:
     """Return a node's penalised log-likelihood, and fill in its score and information."""
-    node, x, out, score, information = s.nodes[index], d.gathered, s.derivatives, d.score, d.information
+    node, x, out, score, information = (
+        s.nodes[index],
+        d.gathered,
+        s.derivatives,
+        d.score,
+        d.information,
+    )
     p, etas, extras = np.int64(node.width), np.int64(node.etas), np.int64(node.extras)
-    theta, u, slots, size = s.theta[node.first :], s.u[node.place :], s.slots[node.design :], etas + extras
+    theta, u, slots, size = (
+        s.theta[node.first :],
+        s.u[node.place :],
+        s.slots[node.design :],
+        etas + extras,
+    )
     total = 0.0
     for a in range(etas * p + extras):
         pull = ridge / node.unit**2 if a < etas * p else ridge

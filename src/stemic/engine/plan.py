@@ -99,7 +99,9 @@ class Planner:
                 settled, moving = settled & ~nodes, moving | nodes
             sparse = any(self._is_sparse(self.groups[g]) for g in groups)
             groups += [self._group(0, settled)] if settled else []
-            ancestral = [self._group(1 << c, 1 << self.structure.owner[c]) for c in bits(missing & ~live)]
+            ancestral = [
+                self._group(1 << c, 1 << self.structure.owner[c]) for c in bits(missing & ~live)
+            ]
             changed = bits(reduce(or_, (self.gram[c] for c in bits(live)), 0))
             starts = [self._append(part) for part in (groups, moves, ancestral, changed)]
             records.append((*starts, len(self.items), 3 * sparse))
@@ -142,7 +144,8 @@ class Planner:
         """The Gaussian cells that every node reads linearly while all of `cells` vary."""
         curved = [self.structure.curved[k] for k in bits(nodes) if self.structure.curved[k]]
         return mask_of(
-            c for c in bits(cells)
+            c
+            for c in bits(cells)
             if self.gaussian >> self.structure.owner[c] & 1
             and not any(partners.get(c, 0) & cells for partners in curved)
         )
@@ -152,7 +155,9 @@ class Planner:
         block = self._linear(gaussian, nodes)
         parts = ([block] if block else []) + [1 << c for c in bits(cells & ~block)]
         return [
-            self._group(part, nodes & reduce(or_, (self.touched[c] for c in bits(part))), part != block)
+            self._group(
+                part, nodes & reduce(or_, (self.touched[c] for c in bits(part))), part != block
+            )
             for part in parts
         ]
 
@@ -164,9 +169,14 @@ class Planner:
     def _listed(self, cells: int, nodes: int, moving: bool) -> list[int]:
         """Choose the discrete cells to sum over: all of them if that is affordable."""
         discrete = [
-            c for c in bits(cells)
+            c
+            for c in bits(cells)
             if self.kinds[c] == FINITE
-            or (self.kinds[c] == COUNT and not moving and self.structure.largest[c] <= _LARGEST_LISTED_COUNT)
+            or (
+                self.kinds[c] == COUNT
+                and not moving
+                and self.structure.largest[c] <= _LARGEST_LISTED_COUNT
+            )
         ]
         if not discrete:
             return []
@@ -203,10 +213,14 @@ class Planner:
         curved.sort(key=lambda c: not folds >> c & 1)
         group = {
             "cells": self._append([*listed, *sampled, *curved, *bits(linear)]),
-            "listed": len(listed), "sampled": len(sampled), "curved": len(curved),
-            "linear": linear.bit_count(), "seen": self._seen(linear, nodes),
+            "listed": len(listed),
+            "sampled": len(sampled),
+            "curved": len(curved),
+            "linear": linear.bit_count(),
+            "seen": self._seen(linear, nodes),
             "folded": sum(folds >> c & 1 for c in curved),
-            "nodes": self._append(ordered), "size": len(ordered),
+            "nodes": self._append(ordered),
+            "size": len(ordered),
             "gaussians": (nodes & self.gaussian).bit_count(),
         }
         concave = all(self.structure.log_concave[k] for k in ordered)
@@ -222,7 +236,11 @@ class Planner:
         folds = 0
         for k in nodes:
             folds |= self.structure.folded[k]
-            folds |= mask_of(c for c, partners in self.structure.curved[k].items() if partners & cells & ~(1 << c))
+            folds |= mask_of(
+                c
+                for c, partners in self.structure.curved[k].items()
+                if partners & cells & ~(1 << c)
+            )
         return folds
 
     def _columns(self, node: int, cells: int) -> list[int]:

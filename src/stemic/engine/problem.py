@@ -1,7 +1,6 @@
 """A model and its data as arrays: the one door to the kernels."""
 
 import functools
-import sys
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,50 +16,56 @@ from stemic.families.family import Family, families
 
 _ROWS_PER_CALL = 4096  # short calls let Ctrl-C through
 _COPIES = 50  # of a weighted row in a chain
-_COMPILING = (
-    "stemic: compiling the engine. This takes about a minute, once; later runs start at once."
-)
 _lock = threading.Lock()
 
 
 @functools.cache
 def _load_kernels() -> SimpleNamespace:
-    from stemic.engine import chain, draws, likelihood, mstep
+    from stemic.engine import announce, chain, draws, likelihood, mstep  # noqa: F401
     from stemic.families.native import native
 
     return SimpleNamespace(
-        integrate_rows=likelihood.integrate_rows, run_chain=chain.run_chain,
-        draw_rows=draws.draw_rows, Sample=mstep.Sample, native=native, ready=False,
+        integrate_rows=likelihood.integrate_rows,
+        run_chain=chain.run_chain,
+        draw_rows=draws.draw_rows,
+        Sample=mstep.Sample,
+        native=native,
+        ready=False,
     )
 
 
 def _prepare(state: State) -> None:
     """Compile or load every kernel and built-in family, so that nothing compiles later."""
     from numba import typeof
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.said:
-                print(_COMPILING, file=sys.stderr, flush=True)
-                self.said = True
-
-        def on_end(self, _: Any) -> None:
-            pass
 
     kernels = _load_kernels()
     vector, matrix, whole = np.empty(0), np.empty((0, 0)), np.empty(0, dtype=np.int64)
-    levels, sample = np.empty((0, 0), dtype=np.int8), _sample(matrix, whole, vector, vector > 0, vector, 0, 0)
+    levels, sample = (
+        np.empty((0, 0), dtype=np.int8),
+        _sample(matrix, whole, vector, vector > 0, vector, 0, 0),
+    )
     calls = {
         kernels.run_chain: (state, sample, 0, 0, True, matrix),
         kernels.integrate_rows: (
-            state, matrix, whole, vector, levels, (0, 0), (0.0, 0.0), 0, 0, 0, (0, 0), matrix, vector, matrix, matrix,
+            state,
+            matrix,
+            whole,
+            vector,
+            levels,
+            (0, 0),
+            (0.0, 0.0),
+            0,
+            0,
+            0,
+            (0, 0),
+            matrix,
+            vector,
+            matrix,
+            matrix,
         ),
         kernels.draw_rows: (state, matrix, whole, whole, 0, matrix),
     }
-    with _lock, event.install_listener("numba:run_pass", Announcer()):
+    with _lock:
         for function, arguments in calls.items():
             function.compile(tuple(map(typeof, arguments)))
         for family in list(families().values()):
@@ -70,13 +75,28 @@ def _prepare(state: State) -> None:
 
 
 def _sample(
-    table: np.ndarray, pattern: np.ndarray, weights: np.ndarray, free: np.ndarray,
-    anchor: np.ndarray, gram: int, widest: int,
+    table: np.ndarray,
+    pattern: np.ndarray,
+    weights: np.ndarray,
+    free: np.ndarray,
+    anchor: np.ndarray,
+    gram: int,
+    widest: int,
 ) -> Any:
     return _load_kernels().Sample(
-        table, pattern, weights, free, anchor, np.zeros((gram, gram)), np.empty((gram, gram)),
-        np.empty(max(gram, widest)), np.empty(widest), np.empty((widest, widest)),
-        np.empty((widest, widest)), np.empty(widest), np.empty(widest),
+        table,
+        pattern,
+        weights,
+        free,
+        anchor,
+        np.zeros((gram, gram)),
+        np.empty((gram, gram)),
+        np.empty(max(gram, widest)),
+        np.empty(widest),
+        np.empty((widest, widest)),
+        np.empty((widest, widest)),
+        np.empty(widest),
+        np.empty(widest),
     )
 
 
@@ -157,7 +177,9 @@ class Problem:
             state = self._allocate()
             if not _load_kernels().ready:
                 _prepare(state)
-            state.addresses[:] = [_load_kernels().native(family).address for family in self.families]
+            state.addresses[:] = [
+                _load_kernels().native(family).address for family in self.families
+            ]
             self._local.state = state
         self._local.state.theta[:] = theta
         return self._local.state
@@ -166,28 +188,56 @@ class Problem:
         nodes, groups, k = self.program.nodes, self.plan.groups, self.n_parameters
         inputs = (nodes["etas"] + nodes["extras"]).astype(int)
         rough = groups["curved"] + groups["seen"] + groups["sampled"]
-        d = int((groups["listed"] + groups["sampled"] + groups["curved"] + groups["linear"]).max()) + 1
+        d = (
+            int((groups["listed"] + groups["sampled"] + groups["curved"] + groups["linear"]).max())
+            + 1
+        )
         finite = self.program.cells["levels"][self.program.cells["kind"] == 1]
         levels, u, empty = int(finite.max(initial=1)), int(inputs.sum()), np.empty
         return State(
-            *self.program, *self.plan,
+            *self.program,
+            *self.plan,
             addresses=np.zeros(len(nodes), dtype=np.int64),
-            hermite=rules.hermite(), hermite_orders=rules.HERMITE_ORDERS,
+            hermite=rules.hermite(),
+            hermite_orders=rules.HERMITE_ORDERS,
             lattices=rules.lattices(int(rough.max())),
-            theta=empty(k), random=np.zeros(1, dtype=np.uint64), row=empty(self.table.shape[1]),
-            u=empty(u), base=empty(u), precision=empty(len(nodes)),
+            theta=empty(k),
+            random=np.zeros(1, dtype=np.uint64),
+            row=empty(self.table.shape[1]),
+            u=empty(u),
+            base=empty(u),
+            precision=empty(len(nodes)),
             derivatives=empty(int(inputs.max()) * (int(inputs.max()) + 1)),
-            origin=empty(u), slopes=empty((d, u)), factor=empty((d, d)), mean=empty(d),
-            axes=empty((d, d)), volume=empty(1), noise=empty(d),
-            t=empty(d), trial=empty(d), gradient=empty(d), curvature=empty((d, d)),
-            centres=empty((MAX_COMPONENTS, d)), factors=empty((MAX_COMPONENTS, d, d)),
-            masses=empty(MAX_COMPONENTS), odds=empty(levels), chances=empty((d, levels)),
-            odometer=empty((2, d)), shift=empty(d),
-            points=empty((self._points, d)), log_weights=empty(self._points),
-            tags=empty((self._points, 2), dtype=np.uint32), totals=empty(REPLICATES),
-            x=empty(int(nodes["width"].max()) + 1), features=empty(k), first_moment=empty(k),
-            second_moment=empty((k, k)), hessian=empty((k, k)),
-            feature_of=empty(k, dtype=np.uint32), multiplier=empty(k), spread=empty(k),
+            origin=empty(u),
+            slopes=empty((d, u)),
+            factor=empty((d, d)),
+            mean=empty(d),
+            axes=empty((d, d)),
+            volume=empty(1),
+            noise=empty(d),
+            t=empty(d),
+            trial=empty(d),
+            gradient=empty(d),
+            curvature=empty((d, d)),
+            centres=empty((MAX_COMPONENTS, d)),
+            factors=empty((MAX_COMPONENTS, d, d)),
+            masses=empty(MAX_COMPONENTS),
+            odds=empty(levels),
+            chances=empty((d, levels)),
+            odometer=empty((2, d)),
+            shift=empty(d),
+            points=empty((self._points, d)),
+            log_weights=empty(self._points),
+            tags=empty((self._points, 2), dtype=np.uint32),
+            totals=empty(REPLICATES),
+            x=empty(int(nodes["width"].max()) + 1),
+            features=empty(k),
+            first_moment=empty(k),
+            second_moment=empty((k, k)),
+            hessian=empty((k, k)),
+            feature_of=empty(k, dtype=np.uint32),
+            multiplier=empty(k),
+            spread=empty(k),
         )
 
     def new_levels(self, lattice: int | None = None) -> np.ndarray:
@@ -216,19 +266,39 @@ class Problem:
         complete, lost = np.zeros((2, k, k) if order > 1 else (2, 0, 0))
         # Quadrature errors may share a sign. Lattice errors are independent.
         linear, root = max(weights @ self._rough, 1.0), max(weights**2 @ self._rough, 1.0) ** 0.5
-        tolerances = max(tolerance / linear, 1e-7), tolerance / root
+        # Past 10,000 rows the error may grow as the sampling error does, so that time stays linear.
+        many = max(np.count_nonzero(self._rough) / 10_000, 1.0)
+        tolerances = max(tolerance / linear, 1e-7), tolerance / root * many**0.5
         for start in range(0, n, _ROWS_PER_CALL):
             _load_kernels().integrate_rows(
-                state, self.table, self.pattern, weights, levels, (start, min(start + _ROWS_PER_CALL, n)),
-                tolerances, seed, replicates, order, self.target, results, score, complete, lost,
+                state,
+                self.table,
+                self.pattern,
+                weights,
+                levels,
+                (start, min(start + _ROWS_PER_CALL, n)),
+                tolerances,
+                seed,
+                replicates,
+                order,
+                self.target,
+                results,
+                score,
+                complete,
+                lost,
             )
         rows = results[:, 0] + self.constant
         observed = complete - lost
         with np.errstate(invalid="ignore"):
             error = np.hypot(np.sqrt(weights**2 @ results[:, 1]), weights @ results[:, 2])
         return Likelihood(
-            float(weights @ rows), float(error), rows, score,
-            complete + np.tril(complete, -1).T, observed + np.tril(observed, -1).T, results[:, 3],
+            float(weights @ rows),
+            float(error),
+            rows,
+            score,
+            complete + np.tril(complete, -1).T,
+            observed + np.tril(observed, -1).T,
+            results[:, 3],
         )
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
@@ -237,26 +307,37 @@ class Problem:
         _load_kernels().draw_rows(self._state(theta), self.table, self.pattern, rows, seed, out)
         return out
 
-    def copies(self, draws: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def copies(self, draws: int, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Return rows and weights in which incomplete rows repeat, each copy to be imputed apart.
 
         A row that stands for many subjects would otherwise give them all one value.
         """
-        repeats = np.where(self._moves, np.minimum(self.weights, _COPIES) * draws, self.weights > 0)
+        weights = self.weights if weights is None else weights
+        repeats = np.where(self._moves, np.minimum(weights, _COPIES) * draws, weights > 0)
         rows = np.repeat(np.arange(len(repeats)), repeats.astype(int))
-        return rows, self.weights[rows] / repeats[rows]
+        return rows, weights[rows] / repeats[rows]
 
 
 class Chain:
     """A stochastic EM chain over some rows of a problem, which may repeat."""
 
     def __init__(
-        self, problem: Problem, theta: np.ndarray, free: np.ndarray, rows: np.ndarray, weights: np.ndarray
+        self,
+        problem: Problem,
+        theta: np.ndarray,
+        free: np.ndarray,
+        rows: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
         self.problem, self.theta, self._fresh = problem, theta, True
         self.sample = _sample(
-            problem.table[rows], problem.pattern[rows], weights, free.copy(), theta.copy(),
-            len(problem.plan.gram_slots), int(problem.sizes.max()) + 1,
+            problem.table[rows],
+            problem.pattern[rows],
+            weights,
+            free.copy(),
+            theta.copy(),
+            len(problem.plan.gram_slots),
+            int(problem.sizes.max()) + 1,
         )
 
     def run(self, iterations: int, seed: int, sweeps: int = 1) -> np.ndarray:
@@ -264,7 +345,9 @@ class Chain:
         trace = np.empty((iterations, len(self.theta)))
         for start, part in self._parts(trace):
             state = self.problem._state(self.theta)
-            _load_kernels().run_chain(state, self.sample, seed + start, 1 if start else sweeps, self._fresh, part)
+            _load_kernels().run_chain(
+                state, self.sample, seed + start, 1 if start else sweeps, self._fresh, part
+            )
             self.theta, self._fresh = part[-1].copy(), False
         return trace
 

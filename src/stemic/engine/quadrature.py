@@ -32,7 +32,9 @@ def cell_count(g: Any) -> int:
 
 
 @step
-def _record(s: Any, g: Any, index: int, log_weight: float, replicate: int, combination: int) -> None:
+def _record(
+    s: Any, g: Any, index: int, log_weight: float, replicate: int, combination: int
+) -> None:
     for position in range(cell_count(g)):
         s.points[index, position] = s.row[cell_at(s, g, position).slot]
     s.log_weights[index] = log_weight if log_weight < math.inf else -math.inf
@@ -187,7 +189,9 @@ def integrate_group(s: Any, g: Any, level: int, replicates: int) -> tuple[float,
         for replicate in range(1, replicates):
             total += totals[replicate]
         for replicate in range(replicates if replicates > 1 else 0):
-            error += (totals[replicate] * replicates / total - 1) ** 2 / (replicates * (replicates - 1))
+            error += (totals[replicate] * replicates / total - 1) ** 2 / (
+                replicates * (replicates - 1)
+            )
         top, error = top - math.log(replicates), math.sqrt(error)
     elif totals[1] > 0:
         error = 1 - totals[1] / total

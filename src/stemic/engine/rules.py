@@ -6,7 +6,19 @@ import numpy as np
 
 HERMITE_ORDERS = np.array([3, 5, 7, 10, 14, 20, 28, 40, 56])
 # Each prime with a primitive root.
-_PRIMES = {17: 3, 31: 3, 61: 2, 127: 3, 251: 6, 509: 2, 1021: 10, 2039: 7, 4093: 2, 8191: 17, 16381: 2}
+_PRIMES = {
+    17: 3,
+    31: 3,
+    61: 2,
+    127: 3,
+    251: 6,
+    509: 2,
+    1021: 10,
+    2039: 7,
+    4093: 2,
+    8191: 17,
+    16381: 2,
+}
 LATTICE_SIZES = tuple(_PRIMES)
 
 

@@ -60,11 +60,17 @@ NORMAL = register(
     Family("Normal", "real", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True)
 )
 LOG_NORMAL = register(
-    Family("LogNormal", "positive", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True)
+    Family(
+        "LogNormal", "positive", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True
+    )
 )
 STUDENT_T = register(
     Family(
-        "StudentT", "real", {**_SIGMA, "df": "positive"}, _student_t, standardised=True,
+        "StudentT",
+        "real",
+        {**_SIGMA, "df": "positive"},
+        _student_t,
+        standardised=True,
         start={"df": 6.0},
         limits={"df": "the tails are no heavier than normal, so Normal fits as well"},
     )

@@ -71,7 +71,9 @@ def _ordinal(y: float, event: float, u: Any, n: int, order: int, out: Any) -> fl
                 out[i] += slope * di
                 out[n + i * n + i] += slope * di if i > 1 else 0.0
                 for j in range(last + 1):
-                    out[n + i * n + j] += curvature * di * (math.exp(u[j]) if j > 1 else 2.0 * j - 1)
+                    out[n + i * n + j] += (
+                        curvature * di * (math.exp(u[j]) if j > 1 else 2.0 * j - 1)
+                    )
     if 1 <= level < n - 1:
         gap = math.exp(u[level + 1])
         value += math.log(-math.expm1(-gap))
@@ -102,7 +104,11 @@ ORDINAL = register(Family("Ordinal", "ordered", kernel=_ordinal, log_concave=Tru
 POISSON = register(Family("Poisson", "count", kernel=_poisson, log_concave=True))
 NEGATIVE_BINOMIAL = register(
     Family(
-        "NegativeBinomial", "count", {"alpha": "positive"}, _negative_binomial, log_concave=True,
+        "NegativeBinomial",
+        "count",
+        {"alpha": "positive"},
+        _negative_binomial,
+        log_concave=True,
         limits={"alpha": "the counts are not overdispersed, so Poisson fits as well"},
     )
 )

@@ -72,7 +72,9 @@ class Family:
         """Flag values outside the support, with words for the fault and the remedy."""
         match self.support:
             case "positive":
-                remedy = "Use Normal, StudentT or a count family, or set impossible values to missing."
+                remedy = (
+                    "Use Normal, StudentT or a count family, or set impossible values to missing."
+                )
                 return y <= 0, "of zero or less", remedy
             case "unit":
                 remedy = "Rescale it to lie strictly between 0 and 1, or use another family."

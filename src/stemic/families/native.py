@@ -18,10 +18,17 @@ from stemic.families.family import Family
 from stemic.jit import cached
 
 _DOUBLES = types.CPointer(types.float64)
-_SIGNATURE = types.float64(types.float64, types.float64, _DOUBLES, types.int64, types.int64, _DOUBLES)
+_SIGNATURE = types.float64(
+    types.float64, types.float64, _DOUBLES, types.int64, types.int64, _DOUBLES
+)
 _CALLBACK = ctypes.CFUNCTYPE(
-    ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.POINTER(ctypes.c_double),
-    ctypes.c_int64, ctypes.c_int64, ctypes.POINTER(ctypes.c_double),
+    ctypes.c_double,
+    ctypes.c_double,
+    ctypes.c_double,
+    ctypes.POINTER(ctypes.c_double),
+    ctypes.c_int64,
+    ctypes.c_int64,
+    ctypes.POINTER(ctypes.c_double),
 )
 
 
@@ -53,7 +60,9 @@ def _as_kernel(f: Any, positive: tuple[bool, ...]) -> Callable[..., float]:
         return f(y, u[0], _natural(u, 1, p), _natural(u, 2, p), _natural(u, 3, p))
 
     def kernel4(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
-        return f(y, u[0], _natural(u, 1, p), _natural(u, 2, p), _natural(u, 3, p), _natural(u, 4, p))
+        return f(
+            y, u[0], _natural(u, 1, p), _natural(u, 2, p), _natural(u, 3, p), _natural(u, 4, p)
+        )
 
     return (kernel0, kernel1, kernel2, kernel3, kernel4)[len(p)]
 

@@ -29,7 +29,9 @@ class Compiler:
     value in each missing cell.
     """
 
-    def __init__(self, cells: dict[str, Response], values: Values, filled: Values, rows: int) -> None:
+    def __init__(
+        self, cells: dict[str, Response], values: Values, filled: Values, rows: int
+    ) -> None:
         self.cells, self.values, self.filled, self.rows = cells, values, filled, rows
         self.numbers = {name: number for number, name in enumerate(cells)}
         self.slots: dict[Expression, int] = {}
@@ -47,7 +49,9 @@ class Compiler:
     def slot(self, expression: Expression) -> int:
         if expression not in self.slots:
             mask = self.mask(expression)
-            data, instruction = self._define(expression) if mask else (evaluate(expression, self.values), None)
+            data, instruction = (
+                self._define(expression) if mask else (evaluate(expression, self.values), None)
+            )
             self.slots[expression] = len(self.data)
             if instruction is not None:
                 self.instructions.append((instruction[0], len(self.data), *instruction[1:]))
@@ -82,26 +86,43 @@ class Compiler:
         data = evaluate(local, {str(slot): self.data[slot] for slot in inputs})
         match operation:
             case "standard":
-                return data, self._instruction("affine", inputs[0], p=-rest[0] / rest[1], q=1 / rest[1])
+                return data, self._instruction(
+                    "affine", inputs[0], p=-rest[0] / rest[1], q=1 / rest[1]
+                )
             case "is":
                 return data, self._instruction("is", inputs[0], p=rest[0])
             case "piecewise":
                 table = [*rest[0], *np.ravel(rest[1])]
-                return data, self._instruction(operation, inputs[0], table=table, shape=np.shape(rest[1]))
+                return data, self._instruction(
+                    operation, inputs[0], table=table, shape=np.shape(rest[1])
+                )
         return data, self._instruction(operation, inputs[0], inputs[-1])
 
     def _from_cell(self, expression: Expression, response: Response) -> tuple[float, ...] | None:
         if expression == response.cell:
             return None
         if not response.continuous:
-            return self._instruction("lookup", self.slot(response.cell), table=list(response.level_values))
+            return self._instruction(
+                "lookup", self.slot(response.cell), table=list(response.level_values)
+            )
         if expression == response.link:
-            return self._instruction("affine", self.slot(response.cell), p=response.centre, q=response.scale)
-        return self._instruction("exp" if response.link[0] == "log" else "expit", self.slot(response.link))
+            return self._instruction(
+                "affine", self.slot(response.cell), p=response.centre, q=response.scale
+            )
+        return self._instruction(
+            "exp" if response.link[0] == "log" else "expit", self.slot(response.link)
+        )
 
     def _instruction(
-        self, operation: str, a: int, b: int = ZERO_SLOT, *, p: float = 0.0, q: float = 0.0,
-        table: list[float] | None = None, shape: tuple[int, ...] = (0, 0),
+        self,
+        operation: str,
+        a: int,
+        b: int = ZERO_SLOT,
+        *,
+        p: float = 0.0,
+        q: float = 0.0,
+        table: list[float] | None = None,
+        shape: tuple[int, ...] = (0, 0),
     ) -> tuple[float, ...]:
         start = len(self.constants)
         self.constants += table or []
@@ -115,7 +136,9 @@ class Compiler:
         pairs = frozenset().union(*(part.pairs for part in parts))
         folded = functools.reduce(int.__or__, (part.folded for part in parts), 0)
         if operation in ("standard", "add", "sub") or (operation == "div" and not parts[1].reads):
-            return Shape(mask, pairs, folded | (parts[0].reads & parts[-1].reads if parts[1:] else 0))
+            return Shape(
+                mask, pairs, folded | (parts[0].reads & parts[-1].reads if parts[1:] else 0)
+            )
         a, b = (parts[0].reads, parts[1].reads) if operation == "mul" else (mask, mask)
         pairs |= {pair for i in bits(a) for j in bits(b) for pair in ((i, j), (j, i))}
         return Shape(mask, pairs, folded if operation in ("col", *_MONOTONE) else folded | (a & b))

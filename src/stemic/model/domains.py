@@ -12,8 +12,10 @@ from stemic.model.responses import Response
 
 _TINY = 1e-300
 _SUPPORTS = {
-    "real": (-math.inf, math.inf), "positive": (_TINY, math.inf),
-    "unit": (_TINY, 1 - 1e-16), "count": (0.0, math.inf),
+    "real": (-math.inf, math.inf),
+    "positive": (_TINY, math.inf),
+    "unit": (_TINY, 1 - 1e-16),
+    "count": (0.0, math.inf),
 }
 _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, "exp": np.exp}
 _LOWEST = {"log": _TINY, "log1p": -1 + 1e-16, "sqrt": 0.0}
@@ -34,25 +36,36 @@ def check_domain(column: Column, node: str, cells: dict[str, Response], values: 
         name = min(reads(expression) & cells.keys())
         family = cells[name].family
         if expression[0] in ("is", "eq", "ne"):
-            fault, remedy = "may have no such level", "Give it an Ordinal or Multinomial node, or compare it by < or >"
+            fault, remedy = (
+                "may have no such level",
+                "Give it an Ordinal or Multinomial node, or compare it by < or >",
+            )
         elif family.support == "real":
             fault, remedy = "is undefined", "Give it a positive family such as LogNormal or Gamma"
         else:
-            fault, remedy = "is undefined", "Use a term that is defined there, such as log1p for a count"
+            fault, remedy = (
+                "is undefined",
+                "Use a term that is defined there, such as log1p for a count",
+            )
         raise StemicError(
             f"The node for {node!r} uses {column.term!r}, but the {family.name} node for {name!r} "
             f"can impute values at which that term {fault}. {remedy}."
         ) from None
 
 
-def _range(expression: Expression, cells: dict[str, Response], values: Values) -> tuple[float, float]:
+def _range(
+    expression: Expression, cells: dict[str, Response], values: Values
+) -> tuple[float, float]:
     operation = expression[0]
     if not reads(expression) & cells.keys():
         known = evaluate(expression, values)
         return float(np.min(known)), float(np.max(known))
     if operation == "col":
         response = cells[expression[1]]
-        return _SUPPORTS.get(response.family.support) or (min(response.level_values), max(response.level_values))
+        return _SUPPORTS.get(response.family.support) or (
+            min(response.level_values),
+            max(response.level_values),
+        )
     parts = [_range(operand, cells, values) for operand in operands(expression)]
     (low, high), (other_low, other_high) = parts[0], parts[-1]
     if operation in ("is", "eq", "ne") and not is_logical(expression[1]):

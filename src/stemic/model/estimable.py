@@ -12,8 +12,13 @@ _ENOUGH_ROWS = 1000
 
 
 def check_estimable(
-    block: Block, table: np.ndarray, slots: list[int], response: int,
-    weights: np.ndarray, counted_rows: np.ndarray, complete_rows: np.ndarray,
+    block: Block,
+    table: np.ndarray,
+    slots: list[int],
+    response: int,
+    weights: np.ndarray,
+    counted_rows: np.ndarray,
+    complete_rows: np.ndarray,
 ) -> None:
     """Check the rows in which the node counts, and again those in which it is fully observed."""
     name, width = block.node.name, len(block.columns)
@@ -31,21 +36,37 @@ def check_estimable(
         # Filling missing cells at random hides a dependence among incomplete columns. A level may
         # fairly be absent from the complete rows, so only numbers are checked.
         numeric = [j for j in used if not any(map(is_logical, block.columns[j].factors))]
-        terms, chosen = [block.columns[j].name if j else None for j in numeric], [slots[j] for j in numeric]
+        terms, chosen = (
+            [block.columns[j].name if j else None for j in numeric],
+            [slots[j] for j in numeric],
+        )
         if block.response.continuous:
             terms, chosen = [*terms, name], [*chosen, response]
         _check(name, table, complete_rows, chosen, terms, True)
 
 
 def _check(
-    node: str, table: np.ndarray, rows: np.ndarray, slots: list[int], terms: list[str | None], lenient: bool
+    node: str,
+    table: np.ndarray,
+    rows: np.ndarray,
+    slots: list[int],
+    terms: list[str | None],
+    lenient: bool,
 ) -> None:
     enough = _ENOUGH_ROWS + len(slots)
-    if not slots or (len(rows) > 2 * enough and not _dependence(table[rows[:enough]][:, slots], False)):
+    if not slots or (
+        len(rows) > 2 * enough and not _dependence(table[rows[:enough]][:, slots], False)
+    ):
         return
     found = _dependence(table[np.ix_(rows, slots)], lenient)
     involved = [terms[j] for j in found if terms[j] is not None]
-    if lenient and found and terms[found[-1]] == node and found[-1] == len(slots) - 1 and involved[1:]:
+    if (
+        lenient
+        and found
+        and terms[found[-1]] == node
+        and found[-1] == len(slots) - 1
+        and involved[1:]
+    ):
         raise StemicError(
             f"Column {node!r} is an exact function of {quoted(involved[:-1])}, so it has no "
             "density. Write it as a term of those columns, such as I(a + b), or drop one of them."
@@ -56,12 +77,16 @@ def _check(
             "the node. Remove the term, or merge its level with another."
         )
     if involved:
-        raise StemicError(f"In the node for {node!r}, {quoted(involved)} are collinear. Remove one of them.")
+        raise StemicError(
+            f"In the node for {node!r}, {quoted(involved)} are collinear. Remove one of them."
+        )
 
 
 def _dependence(x: np.ndarray, skip_constants: bool) -> list[int]:
     """Return the first column that earlier ones span, after those that it needs."""
-    kept = np.flatnonzero((np.ptp(x, axis=0) > 0) | (np.arange(x.shape[1]) == 0) | (not skip_constants))
+    kept = np.flatnonzero(
+        (np.ptp(x, axis=0) > 0) | (np.arange(x.shape[1]) == 0) | (not skip_constants)
+    )
     x = x[:, kept] / np.maximum(np.linalg.norm(x[:, kept], axis=0), 1e-300)
     r = np.linalg.qr(np.pad(x, ((0, max(len(kept) - len(x), 0)), (0, 0))), mode="r")
     weak = np.flatnonzero(np.abs(np.diag(r)) < _TOLERANCE)

@@ -38,6 +38,11 @@ _UFUNCS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
+def indicator_key(name: str) -> str:
+    """Where values may hold a column's missingness, when its NaN do not tell it."""
+    return f"\0missing({name})"
+
+
 def operands(expression: Expression) -> tuple[Expression, ...]:
     if expression[0] in ("col", "missing", "const"):
         return ()
@@ -73,7 +78,8 @@ def _evaluate(expression: Expression, values: Mapping[str, np.ndarray]) -> np.nd
     if operation == "col":
         return values[first]
     if operation == "missing":
-        return np.isnan(values[first]).astype(float)
+        given = values.get(indicator_key(first))
+        return np.isnan(values[first]).astype(float) if given is None else given
     if operation == "const":
         return np.asarray(first, dtype=float)
     inputs = [_evaluate(operand, values) for operand in operands(expression)]

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from stemic.errors import StemicError, nearest
+from stemic.errors import StemicError, nearest, warn_of_doubts
+from stemic.model.columns import check_frame
 from stemic.model.nodes import Node
-from stemic.randomness import Seed
+from stemic.randomness import Seed, root_seed
 
 if TYPE_CHECKING:
     from stemic.fitting.fit import Fit
@@ -88,12 +89,12 @@ class Model:
         -------
         Fit
         """
-        from stemic.errors import warn_of_doubts
-        from stemic.fitting.fit import fit_model
+        from stemic.fitting.fit import fit_binding
         from stemic.fitting.maximise import Settings
+        from stemic.model.binding import Binding
 
-        settings = Settings(finish, draws, iterations, tolerance)
-        fit = fit_model(self, data, weights, fixed, seed, settings)
+        settings, root = Settings(finish, draws, iterations, tolerance), root_seed(seed)
+        fit = fit_binding(Binding(self, check_frame(data).copy(), weights, fixed), settings, root)
         warn_of_doubts(fit.notes)
         return fit
 
@@ -133,7 +134,9 @@ class Model:
         if not selection:
             return "MAR (missingness is ignorable, and not modelled)"
         if mechanism == "MAR" and unsure:
-            return f"MAR, provided that {', '.join(unsure)} {'are' if unsure[1:] else 'is'} complete"
+            return (
+                f"MAR, provided that {', '.join(unsure)} {'are' if unsure[1:] else 'is'} complete"
+            )
         return mechanism
 
     def __eq__(self, other: object) -> bool:

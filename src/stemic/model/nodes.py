@@ -77,9 +77,11 @@ class Node:
         options = {"event": self._event, "link": None if self._link == "logit" else self._link}
         return {key: value for key, value in options.items() if value is not None}
 
+    def _with_formula(self, formula: Formula) -> "Node":
+        return make_node("Missing" if self._link else self._family, str(formula), **self._options)
+
     def _with_terms(self, terms: Iterable[Term]) -> "Node":
-        formula = dataclasses.replace(self._formula, terms=tuple(terms))
-        return make_node(self._family if not self._link else "Missing", str(formula), **self._options)
+        return self._with_formula(dataclasses.replace(self._formula, terms=tuple(terms)))
 
     def _key(self) -> tuple[Any, ...]:
         terms = frozenset(term.key for term in self._formula.terms)
@@ -92,7 +94,10 @@ class Node:
         return hash(self._key())
 
     def __repr__(self) -> str:
-        arguments = [_literal(self.formula), *(f"{k}={_literal(v)}" for k, v in self._options.items())]
+        arguments = [
+            _literal(self.formula),
+            *(f"{k}={_literal(v)}" for k, v in self._options.items()),
+        ]
         return f"{'st.' if self._family.built_in else ''}{self.family}({', '.join(arguments)})"
 
 
@@ -257,10 +262,13 @@ class MultivariateNormal(tuple[Node, ...]):
     def __new__(cls, formula: str) -> "MultivariateNormal":
         parsed = parse(formula)
         earlier = [Term((response,)) for response in parsed.responses]
-        return super().__new__(cls, (
-            Normal(str(Formula((response,), (*parsed.terms, *earlier[:i]), parsed.intercept)))
-            for i, response in enumerate(parsed.responses)
-        ))
+        return super().__new__(
+            cls,
+            (
+                Normal(str(Formula((response,), (*parsed.terms, *earlier[:i]), parsed.intercept)))
+                for i, response in enumerate(parsed.responses)
+            ),
+        )
 
     def __reduce__(self) -> Any:
         return tuple, (tuple(self),)
@@ -307,7 +315,9 @@ def register_family(
     StemicError
         If the density does not integrate to 1.
     """
-    family = register(custom_family(name, logpdf, support, {} if parameters is None else parameters))
+    family = register(
+        custom_family(name, logpdf, support, {} if parameters is None else parameters)
+    )
 
     def node(formula: str) -> Node:
         return make_node(family, formula)

@@ -42,12 +42,14 @@ class Block:
         self.names = self._names()
         self.visible = np.ones(len(self.names), dtype=bool)
         self.visible[: self.etas * len(self.columns) : len(self.columns)] = shown
-        self.fixed = {self._position(term): value for term, value in fixed.items()}
+        self.fixed = {self.position(term): value for term, value in fixed.items()}
         self.free = self.visible.copy()
         self.free[list(self.fixed)] = False
         self.expressions, self._mixing = self._standardise(designer)
         # Rescaling a Box-Cox response would make fixed coefficients depend on lambda.
-        self.divisor = math.exp(response.centre) if self.family.power and self.free[:-1].all() else 1.0
+        self.divisor = (
+            math.exp(response.centre) if self.family.power and self.free[:-1].all() else 1.0
+        )
         self.unit, intercept, *extras = starting_point(response, designer)
         self.start = np.zeros(len(self.names))
         self.start[: self.slopes : len(self.columns)], self.start[self.slopes :] = intercept, extras
@@ -62,7 +64,10 @@ class Block:
         return self.etas * len(self.columns)
 
     def _names(self) -> list[str]:
-        names = [c.name if c.name != "Intercept" or not c.factors else "`Intercept`" for c in self.columns]
+        names = [
+            c.name if c.name != "Intercept" or not c.factors else "`Intercept`"
+            for c in self.columns
+        ]
         labels = self.response.labels
         if self.family.support == "nominal":
             return [f"{label}: {name}" for label in labels[1:] for name in names]
@@ -70,7 +75,7 @@ class Block:
             return names + [f"cut[{a}|{b}]" for a, b in itertools.pairwise(labels)]
         return names + [f"({name})" if name in names else name for name in self.family.parameters]
 
-    def _position(self, term: str) -> int:
+    def position(self, term: str) -> int:
         shown = {name: i for i, name in enumerate(self.names) if self.visible[i]}
         spellings = {name.replace(" ", "").replace("`", ""): i for name, i in shown.items()}
         position = shown.get(term, spellings.get(term.replace(" ", "").replace("`", "")))
@@ -97,13 +102,15 @@ class Block:
         scalings = {}
         for factor in centred:
             mean, spread = (0.0, 1.0) if is_logical(factor) else moments(designer, factor)
-            scalings[factor] = (mean, spread) if centred[factor] else (0.0, math.hypot(mean, spread))
+            scalings[factor] = (
+                (mean, spread) if centred[factor] else (0.0, math.hypot(mean, spread))
+            )
         expressions, mixing = [], np.zeros((width, width))
         for j, column in enumerate(self.columns):
             factors = column.factors
-            expressions.append(product(
-                [f if is_logical(f) else ("standard", f, *scalings[f]) for f in factors]
-            ))
+            expressions.append(
+                product([f if is_logical(f) else ("standard", f, *scalings[f]) for f in factors])
+            )
             shifted = [f for f in factors if scalings[f][0]]
             divisor = math.prod(scalings[f][1] for f in factors)
             for size in range(len(shifted) + 1):
@@ -147,9 +154,15 @@ class Block:
     def to_engine(self, position: int, value: float) -> float:
         """Map the value of one parameter that is held fixed."""
         name = f"({self.node.name!r}, {self.names[position]!r})"
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
+            or not math.isfinite(value)
+        ):
             raise StemicError(f"The fixed value of {name} must be a finite number, not {value!r}.")
-        centre, scale = (self.response.centre, self.response.scale) if self.family.standardised else (0, 1)
+        centre, scale = (
+            (self.response.centre, self.response.scale) if self.family.standardised else (0, 1)
+        )
         if position < self.slopes:
             j = position % len(self.columns)
             return (value - (centre if j == 0 else 0)) / scale / self._mixing[j, j]
@@ -175,7 +188,8 @@ class Parameters:
             )
         self.slices = [slice(a, b) for a, b in itertools.pairwise([0, *ends])]
         self.start, self.free, self.visible = (
-            np.concatenate([getattr(block, name) for block in blocks]) for name in ("start", "free", "visible")
+            np.concatenate([getattr(block, name) for block in blocks])
+            for name in ("start", "free", "visible")
         )
         self.labels = [(block.node.name, name) for block in blocks for name in block.names]
 
@@ -186,7 +200,28 @@ class Parameters:
         )
 
     def locate(self, node: str) -> tuple[Block, slice]:
-        return next(pair for pair in zip(self.blocks, self.slices, strict=True) if pair[0].node.name == node)
+        return next(
+            pair for pair in zip(self.blocks, self.slices, strict=True) if pair[0].node.name == node
+        )
+
+    def position(self, key: Any) -> int:
+        """Find a ``(node, term)`` in the engine's vector."""
+        names = [block.node.name for block in self.blocks]
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise StemicError(f"A parameter is named by (node, term), not by {key!r}.")
+        if str(key[0]) not in names:
+            raise StemicError(f"The model has no node {key[0]!r}. {nearest(key[0], names)}")
+        block, span = self.locate(str(key[0]))
+        return span.start + block.position(str(key[1]))
+
+    def one_to_user(self, thetas: np.ndarray, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """Map one parameter of each row, with its derivative by the engine's own."""
+        block, span = self.locate(self.labels[position][0])
+        nudged = thetas[:, span].astype(complex)
+        nudged[:, position - span.start] += 1e-30j
+        with np.errstate(all="ignore"):
+            mapped = block.to_user(nudged)[:, position - span.start]
+        return mapped.real, mapped.imag * 1e30
 
     def to_user(self, theta: np.ndarray) -> np.ndarray:
         """Map one vector, or rows of them, to the parameters that users see."""

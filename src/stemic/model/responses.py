@@ -56,6 +56,9 @@ class Response:
             return np.array(self.level_values)[cells.astype(int)]
         return self.from_link(self.centre + self.scale * cells) if self.continuous else cells
 
+    def to_link(self, values: np.ndarray) -> np.ndarray:
+        return evaluate(self.link, {self.column[1]: values})
+
     def from_link(self, link: np.ndarray) -> np.ndarray:
         """Invert `link`, staying strictly inside the support."""
         if self.family.support == "positive":
@@ -75,9 +78,11 @@ def read_response(node: Node, designer: Designer, notes: list[str] | None) -> Re
             "Remove it from the model."
         )
     if node._link:
-        if notes is not None and not np.isnan(values).any():
+        if notes is not None and not evaluate(("missing", name), designer.values).any():
             raise StemicError(f"Column {name!r} has no missing value. Remove its Missing node.")
-        return Response(family, ("missing", name), ("missing", name), labels=["observed", "missing"])
+        return Response(
+            family, ("missing", name), ("missing", name), labels=["observed", "missing"]
+        )
     if family.support in FINITE:
         return _finite(node, designer, notes)
     column = designer.scalar(node._formula.responses[0])
@@ -115,7 +120,9 @@ def _finite(node: Node, designer: Designer, notes: list[str] | None) -> Response
     column = ("col", name)
     labels, values = zip(*designer.levels(column), strict=True)
     if len(labels) < 2:
-        raise StemicError(f"Column {name!r} is constant at {labels[0]!r}. Remove its node and its terms.")
+        raise StemicError(
+            f"Column {name!r} is constant at {labels[0]!r}. Remove its node and its terms."
+        )
     if family.support == "binary" and len(labels) > 2:
         raise StemicError(
             f"Column {name!r} has {len(labels)} levels ({quoted(labels, 5)}) and {family.name} "
@@ -125,39 +132,57 @@ def _finite(node: Node, designer: Designer, notes: list[str] | None) -> Response
     if notes is not None and family.support == "ordered" and text and len(labels) > 2:
         dtype = designer.frame.rename(columns=str)[name].dtype
         if not getattr(dtype, "ordered", False):
-            notes.append(Doubt(
-                f"Column {name!r} has no declared order, so its levels were taken as "
-                f"{' < '.join(map(str, labels))}. If that is wrong, make it an ordered categorical."
-            ))
+            notes.append(
+                Doubt(
+                    f"Column {name!r} has no declared order, so its levels were taken as "
+                    f"{' < '.join(map(str, labels))}. If that is wrong, make it an ordered categorical."
+                )
+            )
     cell = column if text else ("code", column, values)
     return Response(family, column, cell, labels=list(labels), level_values=values)
 
 
-def _event(node: Node, designer: Designer, notes: list[str] | None) -> Expression:
-    name = str(node._event)
-    events, untimed = designer.values[name], np.isnan(designer.values[node._column])
-    remedy = "Code it 1 for an event and 0 for a censored time."
+def event_code(name: str, designer: Designer, notes: list[str] | None) -> float:
+    """Check an event column, and return the value that marks an event."""
+    events, remedy = designer.values[name], "Code it 1 for an event and 0 for a censored time."
     if (levels := designer.schema.levels[name]) is not None:
         raise StemicError(f"The event column {name!r} holds text, such as {levels[0]!r}. {remedy}")
+    seen = set(events[~np.isnan(events)].tolist())
+    code = designer.schema.recall(f"event {name!r}", lambda: 2.0 if seen == {1, 2} else 1.0)
+    other = ~np.isin(events, [code - 1, code]) & ~np.isnan(events)
+    refuse(name, other, events, "other than 0 or 1", remedy)
+    if notes is not None and code not in seen:
+        raise StemicError(f"The event column {name!r} records no event. {remedy}")
+    if notes is not None and code == 2:
+        notes.append(f"The event column {name!r} is coded 1 and 2, and 2 was taken as the event.")
+    return code
+
+
+def _event(node: Node, designer: Designer, notes: list[str] | None) -> Expression:
+    name = str(node._event)
+    code = event_code(name, designer, notes)
+    events = designer.values[name]
+    untimed = (
+        evaluate(("missing", node._column), designer.values)
+        + np.isnan(designer.values[node._column])
+        > 0
+    )
     refuse(
-        name, np.isnan(events) & ~untimed, events, "missing where the time is known",
+        name,
+        np.isnan(events) & ~untimed,
+        events,
+        "missing where the time is known",
         "An event indicator cannot be imputed without a model of censoring. Code it 0 to treat "
         "those times as censored.",
     )
-    seen = set(events[~np.isnan(events)].tolist())
-    code = designer.schema.recall(f"event {name!r}", lambda: 2.0 if seen == {1, 2} else 1.0)
-    refuse(name, ~np.isin(events, [code - 1, code]) & ~np.isnan(events), events, "other than 0 or 1", remedy)
-    if notes is not None:
-        if not (events[~untimed] == code).any():
-            raise StemicError(f"The event column {name!r} records no event. {remedy}")
-        if code == 2:
-            notes.append(f"The event column {name!r} is coded 1 and 2, and 2 was taken as the event.")
-        if untimed.any() and (events == code - 1).any():
-            notes.append(Doubt(
+    if notes is not None and untimed.any() and (events == code - 1).any():
+        notes.append(
+            Doubt(
                 f"Column {node._column!r} lacks {counted(untimed.sum(), 'time')}. These rows are "
                 f"fitted and imputed as uncensored event times, whatever {name!r} says, because "
                 "censoring is not modelled."
-            ))
+            )
+        )
     return ("or", ("missing", node._column), ("is", ("col", name), code))
 
 
@@ -189,7 +214,9 @@ def starting_point(response: Response, designer: Designer) -> list[float]:
         mean, spread = moments(designer, response.column)
         links = [(spread, mean), (1.0, response.centre), (1.0, -response.centre), (1.0, 0.0)]
         starts = [[*link, *extras(s)] for link in links for s in (1.0, response.scale, 3.0)]
-        return max(starts, key=lambda start: _log_likelihood(family, y[:: len(y) // 200 + 1], start[1:]))
+        return max(
+            starts, key=lambda start: _log_likelihood(family, y[:: len(y) // 200 + 1], start[1:])
+        )
 
     return designer.schema.recall(f"start {response.column!r}", search)
 
@@ -197,5 +224,7 @@ def starting_point(response: Response, designer: Designer) -> list[float]:
 def _log_likelihood(family: Family, y: np.ndarray, u: list[float]) -> float:
     assert family.logpdf is not None
     kinds = family.parameters.values()
-    natural = [math.exp(v) if kind == "positive" else v for v, kind in zip(u[1:], kinds, strict=True)]
+    natural = [
+        math.exp(v) if kind == "positive" else v for v, kind in zip(u[1:], kinds, strict=True)
+    ]
     return sum(safely(family.logpdf, value, u[0], *natural) for value in y.tolist())

@@ -1,0 +1,5 @@
+import sys
+
+from stemic.cli import main
+
+sys.exit(main())

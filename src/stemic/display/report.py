@@ -1,0 +1,185 @@
+"""One self-contained HTML page."""
+
+import base64
+import io
+import os
+import platform
+from collections.abc import Callable, Mapping
+from importlib import metadata, resources
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from stemic import __version__
+from stemic.display import fit_plots, result_plots
+from stemic.display.text import Block, Code, Heading, Table, as_html
+from stemic.errors import Doubt, StemicError, counted
+from stemic.inference.result import Inference
+from stemic.io.write import check_target, write_text
+from stemic.model.columns import is_missing
+from stemic.sensitivity.curve import Sensitivity
+
+if TYPE_CHECKING:
+    from stemic.fitting.ranking import Ranking
+
+Item = dict[str, Any]
+
+
+def _text(*blocks: Block) -> Item:
+    return {"html": as_html(blocks)}
+
+
+def _figure(draw: Callable[[], Any], caption: str) -> Item:
+    try:
+        with plt.ioff():
+            figure = np.ravel(draw())[0].figure
+    except StemicError as error:  # there is nothing to draw, and the message says why
+        return _text(str(error))
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    plt.close(figure)
+    return {
+        "image": base64.b64encode(buffer.getvalue()).decode(),
+        "caption": caption,
+        "width": round(90 * figure.get_figwidth()),
+    }
+
+
+def _data(ranking: "Ranking") -> list[Item]:
+    binding = ranking.best._binding
+    frame, weights, total = binding.frame, binding.weights, ranking.best.nobs
+    gaps = {str(label): mask for label in frame.columns if (mask := is_missing(frame[label])).any()}
+    whole = weights @ ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+    table = pd.DataFrame({"missing": {name: int(weights @ mask) for name, mask in gaps.items()}})
+    table["share"] = table["missing"] / total
+    return [
+        _text(
+            f"{counted(total, 'row')}, of which {whole:,.0f} ({whole / total:.0%}) are complete.",
+            Table(table, {"share": ".1%"}),
+        ),
+        _figure(
+            lambda: fit_plots.plot_missing(frame, weights=binding.weights_column),
+            "Each line is one pattern, with the number of rows that have it.",
+        ),
+    ]
+
+
+def _ranking(ranking: "Ranking") -> list[Item]:
+    models = [
+        block for name in ranking for block in (Heading(str(name)), Code(repr(ranking[name].model)))
+    ]
+    return [
+        _text(
+            "Each candidate is a joint model of the same observed data, and a lower criterion is "
+            "better. llf is the log-likelihood and llf_se its integration error. delta is the "
+            "distance from the best, and delta_se its sampling error. MCAR, MAR and MNAR mean that "
+            "missingness depends on no value, on observed values only, or on missing ones too.",
+            *ranking._blocks(),
+        ),
+        _figure(
+            ranking.plot,
+            "A bar that reaches zero marks a candidate that another sample could put first.",
+        ),
+        _text(*models) | {"folded": "Every candidate's formulas"},
+    ]
+
+
+def _diagnostics(ranking: "Ranking") -> list[Item]:
+    fit = ranking.best
+    return [
+        _figure(
+            lambda: fit.impute(10, proper=False, seed=ranking.seed).plot(),
+            "Imputed values should be plausible. They can rightly differ from the observed ones, unless the data are MCAR.",
+        ),
+        _figure(
+            lambda: fit.plot("residuals"),
+            "If a node is right, its points follow the diagonal and its means stay near zero.",
+        ),
+        _figure(
+            fit.plot,
+            "The parameters that mix most slowly. After burn-in each chain should wander about its estimate.",
+        ),
+    ]
+
+
+def write_report(
+    ranking: "Ranking", path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
+) -> None:
+    check_target(path)
+    named = (
+        dict(results)
+        if isinstance(results, Mapping)
+        else {}
+        if results is None
+        else {getattr(results, "method", ""): results}
+    )
+    curves = (
+        list(sensitivity)
+        if isinstance(sensitivity, list | tuple)
+        else []
+        if sensitivity is None
+        else [sensitivity]
+    )
+    if not all(isinstance(r, Inference) for r in named.values()) or not all(
+        isinstance(c, Sensitivity) for c in curves
+    ):
+        raise StemicError(
+            "results= takes what infer or pool returns, or a dict of them, and sensitivity= what sensitivity returns."
+        )
+    winner, blocks = next(iter(ranking)), ranking.best._blocks()
+    sections = {
+        "Data": _data(ranking),
+        "Ranking": _ranking(ranking),
+        "The chosen model": [
+            _text(Code(repr(ranking.best.model)), *blocks[:2], blocks[-1]),
+            _text(*blocks[2:-1]) | {"folded": "Its estimates"},
+        ],
+        "Diagnostics": _diagnostics(ranking),
+    }
+    if named:
+        sections["Analysis"] = [
+            _text(*([Heading(str(name))] * (len(named) > 1)), *result._blocks())
+            for name, result in named.items()
+        ]
+        sections["Analysis"].append(
+            _figure(lambda: result_plots.plot_methods(named), "Each term has its own scale.")
+        )
+    for curve in curves:
+        sections.setdefault("Sensitivity", []).extend(
+            [
+                _text(*curve._blocks()),
+                _figure(
+                    curve.plot, "How the conclusion moves as the missing values depart from MAR."
+                ),
+            ]
+        )
+    parts: list[Any] = [ranking, *named.values(), *curves]
+    seeds = {
+        "ranking": ranking.seed,
+        **{name: r.seed for name, r in named.items()},
+        **{f"sensitivity {i}": c.seed for i, c in enumerate(curves, 1)},
+    }
+    versions = {"stemic": __version__, "Python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "numba")}
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        .from_string(template)
+        .render(
+            title=title,
+            sections=sections,
+            winner=winner,
+            ranking=ranking,
+            versions=versions,
+            seeds={name: seed for name, seed in seeds.items() if seed is not None},
+            doubts=list(
+                dict.fromkeys(
+                    note for part in parts for note in part.notes if isinstance(note, Doubt)
+                )
+            ),
+        )
+    )
+    write_text(path, page)

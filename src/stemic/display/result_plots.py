@@ -1,0 +1,94 @@
+"""Plots of an analysis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stemic.display.canvas import BLUE, GREY, PALE, RED, finished, panels, wrapped
+from stemic.errors import StemicError, nearest
+from stemic.inference.result import Inference
+
+_MOST_PANELS = 24
+
+
+def _terms(results: Sequence[Inference], chosen: Sequence[str] | None) -> list[Any]:
+    terms = list(dict.fromkeys(term for result in results for term in result.table.index))
+    for term in chosen or ():
+        if term not in terms:
+            raise StemicError(f"No result has the term {term!r}. {nearest(term, terms)}")
+    return list(chosen or ([term for term in terms if term != "Intercept"] or terms)[:_MOST_PANELS])
+
+
+def plot_methods(
+    results: Mapping[str, Inference] | Sequence[Inference], terms: Sequence[str] | None = None
+) -> Any:
+    """Compare the intervals of several results in a forest plot, one panel a term.
+
+    Parameters
+    ----------
+    results : dict or list
+        Results of `infer` or `pool`. A list is labelled by method.
+    terms : list of str, optional
+        By default the first 24, without the intercept.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
+    listed = list(results.values() if isinstance(results, Mapping) else results)
+    if not listed or not all(isinstance(result, Inference) for result in listed):
+        raise StemicError("plot_methods needs a dict or a list of results from infer or pool.")
+    labels = (
+        list(map(str, results))
+        if isinstance(results, Mapping)
+        else [result.method for result in listed]
+    )
+    shown = _terms(listed, terms)
+    axes = panels(len(shown), 3.2, 0.75 + 0.27 * len(listed), sharey=True)
+    for ax, term in zip(axes, shown, strict=True):
+        rows = np.array(
+            [
+                result.table.reindex([term])[["estimate", "lower", "upper"]].iloc[0]
+                for result in listed
+            ]
+        )
+        ax.axvline(0, color=GREY, linewidth=0.8)
+        finite = np.append(rows[np.isfinite(rows)], 0.0)
+        low, high = finite.min(), finite.max()
+        pad = 0.08 * (high - low) or 1.0
+        ax.hlines(range(len(listed)), *rows[:, 1:].clip(low - pad, high + pad).T, color=BLUE)
+        ax.plot(rows[:, 0], range(len(listed)), "o", color=BLUE)
+        ax.set(title=wrapped(term), xlim=(low - pad, high + pad), ylim=(len(listed) - 0.5, -0.5))
+        ax.set_yticks(range(len(listed)), labels)
+        ax.locator_params(axis="x", nbins=5)
+    axes[0].figure.supxlabel(
+        f"Estimate, with its {100 * (1 - listed[0]._alpha):g}% interval", fontsize=10
+    )
+    return finished(axes)
+
+
+def bootstrap(result: Inference) -> Any:
+    if result.draws is None:
+        raise StemicError(f"The method {result.method!r} draws no resamples. Use kind='forest'.")
+    terms = _terms([result], None)
+    axes = panels(len(terms), height=2.1)
+    for ax, term in zip(axes, terms, strict=True):
+        draws, row = result.draws[term].to_numpy(), result.table.loc[term]
+        if np.isfinite([row["lower"], row["upper"]]).all():
+            ax.axvspan(row["lower"], row["upper"], color=PALE, label="interval")
+        ax.hist(draws[np.isfinite(draws)], bins=40, color=BLUE)
+        ax.axvline(row["estimate"], color=RED, label="estimate")
+        zero = f" (zero in {(draws == 0).mean():.0%})" if (draws == 0).any() else ""
+        ax.set(title=wrapped(f"{term}{zero}"), yticks=[])
+        ax.spines["left"].set_visible(False)
+        ax.locator_params(axis="x", nbins=5)
+    axes[0].figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=2,
+        frameon=False,
+        fontsize=9,
+    )
+    axes[0].figure.supxlabel("Estimate in each resample", fontsize=10)
+    return finished(axes)

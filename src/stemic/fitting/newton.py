@@ -1,0 +1,138 @@
+"""Climb the integrated likelihood by damped Newton steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stemic.engine.problem import Likelihood
+from stemic.fitting.curvature import Curvature, Geometry
+
+_LONGEST = 80
+_FIRST_REACH = 4.0
+
+
+@dataclass
+class Surface:
+    """A log-likelihood on fixed random numbers, less an optional quadratic penalty."""
+
+    geometry: Geometry
+    levels: np.ndarray
+    seed: int
+    tolerance: float
+    weights: np.ndarray | None = None
+    penalty: tuple[np.ndarray, np.ndarray] | None = None  # a precision and its centre
+
+    def point(self, theta: np.ndarray, order: int) -> "Point":
+        problem, free = self.geometry.problem, self.geometry.free
+        at = problem.integrate(theta, self.levels, self.seed, order, self.tolerance, self.weights)
+        point = Point(theta, at, at.value, at.score[free])
+        if self.penalty is not None:
+            precision, centre = self.penalty
+            pull = precision @ (theta[free] - centre)
+            point.value, point.score = (
+                at.value - pull @ (theta[free] - centre) / 2,
+                point.score - pull,
+            )
+        if not np.isfinite(at.value + at.score.sum() + at.observed.sum()):
+            point.value = -np.inf
+        return point
+
+    def curvature(self, point: "Point") -> Curvature:
+        return Curvature(point.at, self.geometry, 0.0 if self.penalty is None else self.penalty[0])
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        result = theta.copy()
+        result[self.geometry.free] += step
+        return result
+
+
+@dataclass
+class Point:
+    theta: np.ndarray
+    at: Likelihood
+    value: float
+    score: np.ndarray
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where a climb ended. `gain` is what one more Newton step would promise."""
+
+    theta: np.ndarray
+    value: float
+    converged: bool
+    gain: float
+    curvature: Curvature = field(repr=False)
+
+
+def climb(
+    surface: Surface,
+    theta: np.ndarray,
+    precision: float = 1e-4,
+    abandon: Callable[[np.ndarray, float], bool] | None = None,
+) -> Summit | None:
+    """Climb until less than `precision` is left to gain.
+
+    Returns None if the start is impossible, or once `abandon(theta, value)` is true.
+    """
+    here = surface.point(theta, 2)
+    if here.value == -np.inf:
+        return None
+    reach, curvature = surface.geometry.reach, surface.curvature(here)
+    damping, allowed, drift, gain = 0.0, _FIRST_REACH, 0.0, np.inf
+    for _ in range(_LONGEST):
+        step = curvature.step(here.score, 0.0)
+        previous, gain, length = gain, float(here.score @ step / 2), reach(step)
+        noise = min(here.at.error, 0.05)
+        settled = gain < precision or 0.5 * previous < gain < noise
+        # The information can be reused while the predictors have hardly moved.
+        fresh = 0.02 * min(1.0, 5 * abs(curvature.shares.min(initial=1.0)))
+        if settled and curvature.shares.min(initial=1.0) < -2e-3:
+            there = _leave_saddle(surface, here, curvature, noise)
+            if there is None:
+                return Summit(here.theta, here.value, True, gain, curvature)
+            here, curvature, drift = there, surface.curvature(there), 0.0
+            continue
+        if settled and length < 0.05:
+            return Summit(surface.moved(here.theta, step), here.value + gain, True, 0.0, curvature)
+        if gain < 1e-7:  # on a ridge, or far enough towards a supremum
+            return Summit(here.theta, here.value, True, gain, curvature)
+        # Far up an exponential tail, as under separation, every Newton step is too short.
+        hasty = not damping and length > 0.5 and 0.25 * previous < gain < min(0.5 * previous, 0.05)
+        while True:
+            trial = 4 * step if hasty else curvature.step(here.score, damping) if damping else step
+            size = length if trial is step else reach(trial)
+            trial, size = trial * min(1.0, allowed / max(size, 1e-300)), min(size, allowed)
+            order = 1 if drift + size < fresh else 2
+            there = surface.point(surface.moved(here.theta, trial), order)
+            slack = 0.0 if hasty else 2 * noise * (gain < 1) + 1e-13 * abs(here.value)
+            if there.value >= here.value - slack:
+                break
+            if hasty:
+                hasty = False
+            elif damping > 100:
+                return Summit(here.theta, here.value, gain < 0.005 + 2 * noise, gain, curvature)
+            else:
+                damping, allowed = max(8 * damping, abs(curvature.shares).min(), 1e-4), size / 2
+        damping, allowed = (damping / 8 if damping > 1e-3 else 0.0), max(allowed, 3 * size)
+        here, drift = there, drift + size
+        if order == 2:
+            curvature, drift = surface.curvature(here), 0.0
+        if abandon is not None and abandon(here.theta, here.value):
+            return None
+    return Summit(here.theta, here.value, gain < 1e-3, gain, curvature)
+
+
+def _leave_saddle(
+    surface: Surface, here: Point, curvature: Curvature, noise: float
+) -> Point | None:
+    """Step along the axis on which the likelihood bends upwards, if that really gains."""
+    axis = curvature.axes[:, 0] / np.sqrt(-curvature.shares[0])
+    axis *= min(1.0, 1 / surface.geometry.reach(axis))
+    for length in (1.0, -1.0, 0.25, -0.25):
+        theta = surface.moved(here.theta, length * axis)
+        if surface.point(theta, 0).value > here.value + noise + 1e-6:
+            there = surface.point(theta, 2)
+            return there if there.value > -np.inf else None
+    return None

@@ -1,0 +1,77 @@
+"""Refit a model to a bootstrap resample of its subjects."""
+
+import math
+
+import numpy as np
+
+from stemic.engine.problem import Chain
+from stemic.errors import StemicError
+from stemic.fitting.fit import Fit
+from stemic.fitting.newton import Surface, climb
+from stemic.fitting.stem import WARM_SWEEPS
+from stemic.model.expressions import reads
+from stemic.randomness import kernel_seed
+
+_SLOWEST_RATE = 0.8
+_RIVAL_GAP = 10.0  # a maximum this far below the best can overtake it in a resample
+
+
+def resample(rng: np.random.Generator, subjects: int) -> np.ndarray:
+    return rng.integers(subjects, size=subjects)
+
+
+class Refitter:
+    """Starts from the full fit, and runs until that start is forgotten.
+
+    A chain forgets at the rate of the fraction of missing information, γ. After t iterations an
+    analysis keeps a share γ^(t + 1) of the start, and an average of k more adds a share
+    γ³ / ((1 − γ) k) to its variance. Both are held to about 1%. A slower chain than that allows
+    gives way to Newton's method.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        binding, self._solution = fit._binding, fit._solution
+        self._problem, self._free = binding.problem, binding.parameters.free.copy()
+        for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
+            read = {name for column in block.columns for name in reads(column.expression)}
+            if block.node._link and not read & binding.missing.keys():
+                self._free[span] = False  # it has no bearing on imputations
+        rate, self._sweeps = self._solution.spread.fmi, 1
+        if not self._problem.has_exact_sweeps:
+            rate, self._sweeps = 1 - 0.7 * (1 - rate), WARM_SWEEPS
+        rate = max(rate, 0.2) if self._problem.is_stochastic else 1e-3
+        self._by_chain = (
+            rate < _SLOWEST_RATE
+            and not self._solution.others
+            and not self._solution.spread.flat.size
+        )
+        rate = min(rate, _SLOWEST_RATE)
+        self._burn_in = math.ceil(math.log(0.01) / math.log(rate)) - 1
+        self._kept = math.ceil(rate**3 / (1 - rate) / 0.015)
+
+    def estimate(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the parameters for the given rows, which may repeat."""
+        if not self._by_chain or len(rows) > 20 * len(self._problem.table):
+            return self.maximum(rows, rng)[0]
+        chain = Chain(self._problem, self._solution.theta, self._free, rows, np.ones(len(rows)))
+        return chain.run(self._burn_in + self._kept, kernel_seed(rng), self._sweeps)[
+            self._burn_in :
+        ].mean(axis=0)
+
+    def maximum(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """Return the maximum for the given rows, and its log-likelihood."""
+        solution, problem = self._solution, self._problem
+        counts = np.bincount(rows, minlength=len(problem.table)).astype(float)
+        surface = Surface(solution.geometry, problem.new_levels(), kernel_seed(rng), 0.05, counts)
+        rivals = [
+            theta
+            for value, theta in solution.others
+            if value > solution.likelihood.value - _RIVAL_GAP
+        ]
+        summits = [s for theta in [solution.theta, *rivals] if (s := climb(surface, theta, 0.01))]
+        if not summits:
+            raise StemicError(
+                "The imputation model could not be fitted to a resample. Simplify it."
+            )
+        best = max(summits, key=lambda summit: summit.value)
+        return best.theta, best.value
