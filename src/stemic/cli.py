@@ -1,16 +1,18 @@
 """The command line. All logic is in the library."""
 
 import argparse
+import contextlib
 import runpy
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import stemic as st
 from stemic.errors import StemicError, StemicWarning, counted
+from stemic.io import write
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,21 +66,30 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run_file(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise StemicError(f"There is no file {str(path)!r}. Check the path.")
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Turn an error in a model file's own code into one message, with its line."""
     try:
-        names = runpy.run_path(str(path))
+        yield
     except Exception as error:
         lines = [
             frame.lineno
             for frame in traceback.extract_tb(error.__traceback__)
             if frame.filename == str(path)
         ]
+        if not lines and not isinstance(error, SyntaxError):
+            raise
         kind = "" if isinstance(error, StemicError) else f"{type(error).__name__}: "
         raise StemicError(
             f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}"
         ) from None
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise StemicError(f"There is no file {str(path)!r}. Check the path.")
+    with _blaming(path):
+        names = runpy.run_path(str(path))
     if "candidates" not in names:
         raise StemicError(f"{path} must define `candidates`, a dict of models.")
     return names
@@ -100,7 +111,7 @@ def _ranked(options: argparse.Namespace) -> tuple[Any, Any]:
         raise StemicError(f"{options.file} defines no `data`. Define it, or pass --data FILE.")
     if isinstance(data, str | Path):
         for target in _targets(options):
-            _writer().check_target(target, [data])
+            write.check_target(target, [data])
         data = st.read(
             data,
             missing=options.missing,
@@ -119,12 +130,6 @@ def _ranked(options: argparse.Namespace) -> tuple[Any, Any]:
     return ranking, names.get("analysis")
 
 
-def _writer() -> Any:
-    from stemic.io import write
-
-    return write
-
-
 def _targets(options: argparse.Namespace) -> list[Path]:
     if options.run is _rank:
         return [options.report] if options.report else []
@@ -137,11 +142,14 @@ def _targets(options: argparse.Namespace) -> list[Path]:
 
 def _rank(options: argparse.Namespace) -> None:
     for target in _targets(options):
-        _writer().check_target(target, [options.file])
+        write.check_target(target, [options.file])
     ranking, analysis = _ranked(options)
-    result = (
-        None if analysis is None else st.infer(ranking, analysis, options.method, seed=options.seed)
-    )
+    with _blaming(options.file):
+        result = (
+            None
+            if analysis is None
+            else st.infer(ranking, analysis, options.method, seed=options.seed)
+        )
     if result is not None:
         print(f"\n{result}")
     if options.report:
@@ -156,14 +164,14 @@ def _rank(options: argparse.Namespace) -> None:
 def _impute(options: argparse.Namespace) -> None:
     targets = _targets(options)
     for target in targets:
-        _writer().check_frame_target(target, [options.file])
+        write.check_frame_target(target, [options.file])
     ranking, _ = _ranked(options)
     imputations = (ranking[options.candidate] if options.candidate else ranking.best).impute(
         options.m, seed=options.seed
     )
     frames = imputations if "{}" in options.out.name else [imputations.long()]
     for target, frame in zip(targets, frames, strict=True):
-        _writer().write_frame(target, frame)
+        write.write_frame(target, frame)
     print(f"\n{imputations}\n\nWrote {counted(len(targets), 'file')}: {options.out}")
 
 

@@ -9,7 +9,7 @@ __all__ = ["airquality", "birthwt", "infants", "lung", "mroz", "mroz_wage", "pim
 
 def _load(name: str) -> _pd.DataFrame:
     with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        return _pd.read_csv(file, float_precision="round_trip")
+        return _pd.read_csv(file)
 
 
 def pima() -> _pd.DataFrame:

@@ -127,6 +127,9 @@ def tipping_map(result: "Sensitivity", term: Any) -> Any:
                 Line2D([], [], color=GREEN, linestyle="--", label="edge of what the data allow")
             )
     handles += ax.plot(*result._origin, "k+", markersize=11, markeredgewidth=2, label="the fit")
+    best = result._estimate
+    if len(best) == 2 and x[0] <= best[0] <= x[-1] and y[0] <= best[1] <= y[-1]:
+        handles += ax.plot(*best, "*", color=GREEN, markersize=11, label="maximum likelihood")
     ax.set(
         xlabel=_label(result._axes[0]),
         ylabel=_label(result._axes[1]),

@@ -93,10 +93,10 @@ def _integrate_rows(
                     restart(s, seed, i * len(s.cells) + key)
                     value, error, points = integrate_group(s, g, level, replicates)
                     lattice = level >= FIRST_LATTICE
-                    if (
-                        level >= g.last_level
-                        or not tolerances[1 if lattice else 0] < abs(error) < np.inf
-                    ):
+                    allowed = tolerances[1 if lattice else 0]
+                    if lattice and g.curved + g.seen + g.sampled == 1:
+                        allowed /= 4  # precision is cheap in one dimension
+                    if level >= g.last_level or not allowed < abs(error) < np.inf:
                         break
                     level = FIRST_LATTICE if level == g.last_hermite and not lattice else level + 1
                     copy(table[i], s.row, len(s.row))

@@ -258,12 +258,12 @@ class Planner:
         if q + group["sampled"] == 0:
             self.points = max(self.points, slack * combinations + 4096 * (slack > 1))
             return {"first_level": 0, "last_hermite": 0, "last_level": 0, "draw_level": 0}
-        components = min(1 + 2 * group["folded"] + group["guarded"], MAX_COMPONENTS)
+        components = min(2 + 2 * group["folded"], MAX_COMPONENTS)
         share = _MOST_POINTS // math.isqrt(combinations)
         last = max(sum(components * REPLICATES * n <= share for n in LATTICE_SIZES) - 1, 1)
-        hermite = [int(n) ** q for n in HERMITE_ORDERS[1:] if int(n) ** q <= 1000]
+        hermite = [int(n) ** q for n in HERMITE_ORDERS[2:] if int(n) ** q <= 1000]
         use_hermite = 0 < q <= 3 and not group["curved"] and not group["guarded"]
-        largest = max([components * REPLICATES * LATTICE_SIZES[last], *(2 * n for n in hermite)])
+        largest = max([components * REPLICATES * LATTICE_SIZES[last], *(3 * n for n in hermite)])
         self.points = max(self.points, largest * combinations + 256 * slack * combinations)
         first = min(q + group["sampled"] - 1, 3, last)
         return {

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stemic.engine import rules
-from stemic.engine.arrays import FIRST_LATTICE, MAX_COMPONENTS, REPLICATES, Program, State
-from stemic.engine.plan import Planner, Structure
+from stemic.engine.arrays import FIRST_LATTICE, MAX_COMPONENTS, REAL, REPLICATES, Program, State
+from stemic.engine.plan import Planner, Structure, mask_of
 from stemic.families.family import Family, families
 
 _ROWS_PER_CALL = 4096  # short calls let Ctrl-C through
@@ -142,7 +142,23 @@ class Problem:
         rough = np.r_[0, np.cumsum(groups["last_level"][np.minimum(items, len(groups) - 1)] > 0)]
         self._rough = (rough[patterns["moves"]] - rough[patterns["groups"]])[self.pattern]
         self._moves = (patterns["moves"] < patterns["unread"])[self.pattern]
+        real = mask_of(np.flatnonzero(program.cells["kind"] == REAL).tolist())
+        # The coefficients by which a continuous cell can make an integrand a step.
+        self._steep = [
+            int(node["first"] + eta * node["width"]) + j
+            for node, columns in zip(nodes, structure.columns, strict=True)
+            if not node["gaussian"]
+            for eta in range(node["etas"])
+            for j, reads in enumerate(columns)
+            if reads & real and node["unit"] == 1
+        ]
         self._local = threading.local()
+
+    def steepness(self, theta: np.ndarray) -> float:
+        return float(np.abs(theta[self._steep]).max(initial=0.0))
+
+    def steepest(self, theta: np.ndarray) -> int:
+        return self._steep[int(np.abs(theta[self._steep]).argmax())]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_local"}

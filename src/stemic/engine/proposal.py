@@ -13,6 +13,7 @@ from stemic.engine.arrays import COUNT, MAX_COMPONENTS
 from stemic.engine.density import cell_at, copy, log_density
 from stemic.engine.gaussian import linear_slot, recentre
 from stemic.engine.linalg import (
+    backward,
     damped_cholesky,
     exponentiate,
     log_add,
@@ -114,7 +115,23 @@ def squared_distance(s: Any, component: int, t: np.ndarray, i: int, q: int) -> f
 
 
 @step
-def find_modes(s: Any, g: Any) -> tuple[int, float]:
+def _is_too_narrow(s: Any, g: Any) -> bool:
+    """Whether the integrand falls far more slowly than the first component, as beside a step."""
+    q, trial, whole = dimension(g), s.trial, np.bool_(False)
+    top = log_integrand(s, g, s.centres[0], whole)
+    for side in range(2 * q):
+        for i in range(q):
+            trial[i] = (12.0 * (side % 2) - 6.0) * (i == side // 2)
+        backward(s.factors[0], trial, q)
+        for i in range(q):
+            trial[i] += s.centres[0, i]
+        if log_integrand(s, g, trial, whole) > top - 4:
+            return True
+    return False
+
+
+@step
+def find_modes(s: Any, g: Any, lattice: bool) -> tuple[int, float]:
     """Fill the proposal's components. Return their number and a rough log integral."""
     q, found, total = dimension(g), 0, -math.inf
     for start in range(min(1 + 2 * np.int64(g.folded), MAX_COMPONENTS - 1)):
@@ -131,7 +148,7 @@ def find_modes(s: Any, g: Any) -> tuple[int, float]:
             new = new and distance > 1
         if new:
             total, found = log_add(total, mass), found + 1
-    if q and (g.guarded or found == 0):
+    if q and (g.guarded or found == 0 or (lattice and _is_too_narrow(s, g))):
         # A component as wide as the column itself catches what the climbs missed.
         for i in range(q):
             s.centres[found, i] = s.centres[0, i] if found else 0.0

@@ -90,13 +90,16 @@ def _lattice(
                 s.row[cell.slot] = level
                 log_weight -= math.log(s.chances[i - q, level])
             log_weight += _evaluate(s, g, component)
-            mixture = 0.0
+            # Components share a point by their squared densities. By plain densities, one would
+            # owe a sliver of another's mode to its far tail, and find it too rarely.
+            own = squares = 0.0
             for other in range(components):
                 product = 1.0
                 for i in range(q):
                     product *= 2 + squared_distance(s, other, s.t, i, q)
-                mixture += math.exp(s.masses[other]) / (product * math.sqrt(product))
-            _record(s, g, count, log_weight - math.log(mixture), replicate, combination)
+                density = math.exp(s.masses[other]) / (product * math.sqrt(product))
+                own, squares = density if other == component else own, squares + density * density
+            _record(s, g, count, log_weight + math.log(own / squares), replicate, combination)
             count += 1
     return count
 
@@ -115,13 +118,13 @@ def _add_combination(
         return count + 1
     if g.sampled:
         estimate_chances(s, g)
-    components, mass = find_modes(s, g)
+    components, mass = find_modes(s, g, level >= FIRST_LATTICE)
     if level < FIRST_LATTICE:
-        if room < 2 * np.int64(s.hermite_orders[level + 1]) ** q:
+        if room < 3 * np.int64(s.hermite_orders[level + 2]) ** q:
             return -1
-        # The second "replicate" is the next smaller rule, which measures the error.
-        for replicate in range(min(replicates, 2)):
-            count = _hermite(s, g, level + 1 - replicate, replicate, combination, count)
+        # The other "replicates" are the next two smaller rules, which measure the error.
+        for replicate in range(min(replicates, 3)):
+            count = _hermite(s, g, level + 2 - replicate, replicate, combination, count)
         return count
     rule = level - FIRST_LATTICE
     if so_far > mass > -math.inf and not g.sampled:
@@ -195,6 +198,8 @@ def integrate_group(s: Any, g: Any, level: int, replicates: int) -> tuple[float,
         top, error = top - math.log(replicates), math.sqrt(error)
     elif totals[1] > 0:
         error = 1 - totals[1] / total
+        if totals[2] > 0:  # two rules can agree by chance, though the one before is far off
+            error = math.copysign(max(abs(error), abs(1 - totals[2] / totals[1]) ** 1.5), error)
     for j in range(count):
         weights[j] = weights[j] / total if level >= FIRST_LATTICE or tags[j, 0] == 0 else 0.0
     return top + math.log(total), error if status == 0 else math.inf, count

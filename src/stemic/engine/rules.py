@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-HERMITE_ORDERS = np.array([3, 5, 7, 10, 14, 20, 28, 40, 56])
+HERMITE_ORDERS = np.array([1, 3, 5, 7, 10, 14, 20, 28, 40, 56])
 # Each prime with a primitive root.
 _PRIMES = {
     17: 3,

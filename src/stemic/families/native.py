@@ -72,7 +72,7 @@ def native(family: Family) -> Native:
     if family.built_in:
         return _built_in(family.kernel, family.logpdf, positive)
     # Keyed by content: each task sent to a worker brings a new copy of the function.
-    from joblib.externals import cloudpickle
+    import cloudpickle
 
     key = cloudpickle.dumps((family.logpdf, positive))
     if key not in _USERS:

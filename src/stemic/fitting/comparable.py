@@ -58,7 +58,7 @@ def with_shared_indicators(
     The node takes the fully observed terms of all the others if `pooled`, or else of the fullest.
     """
     model, added = candidates[name], []
-    incomplete = {str(label): is_missing(frame[label]).any() for label in labels_of(frame).values()}
+    incomplete = {str(label): bool(is_missing(frame[label]).any()) for label in labels_of(frame).values()}
     donors: dict[str, list[Node]] = {}
     for node in (node for other in candidates.values() for node in other.nodes):
         if (

@@ -81,6 +81,12 @@ class Curvature:
         """An ascent step: Newton's when `damping` is 0, and nearer EM's as it grows."""
         return self.axes @ (score @ self.axes / (np.abs(self.shares) + damping + 1e-6))
 
+    def faint_part(self, step: np.ndarray) -> np.ndarray:
+        """The part of a step on which even complete data would have less to say than one row."""
+        return self._directions @ (
+            np.linalg.solve(self._directions, step) * (np.abs(self._sizes) < 0.3)
+        )
+
     def spread(self, noise: float) -> Spread:
         """Invert the information. `noise` is the share that cannot be told from zero."""
         sizes, directions = np.abs(self._sizes), self._directions

@@ -6,7 +6,8 @@ import pandas as pd
 from stemic.errors import Doubt, counted, listing, quoted
 from stemic.families.native import native
 from stemic.fitting.curvature import Spread
-from stemic.fitting.maximise import Settings, Solution, selection_positions
+from stemic.fitting.maximise import Settings, Solution
+from stemic.fitting.peaks import selection_positions
 from stemic.model.binding import Binding
 from stemic.model.expressions import reads
 from stemic.model.parameters import Parameters
@@ -43,7 +44,12 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[s
             f"direction, chiefly on {_named(weak)}. Estimates there lean on the model's assumptions."
         )
         notes.append(Doubt(text) if spread.fmi > 0.995 else text)
-    return notes + _maxima(binding, solution) + _precision(solution, settings)
+    return (
+        notes
+        + _maxima(binding, solution)
+        + _beyond(binding, solution)
+        + _precision(solution, settings)
+    )
 
 
 def _named(labels: pd.Index) -> str:
@@ -118,6 +124,17 @@ def _maxima(binding: Binding, solution: Solution) -> list[str]:
             )
         ]
     return [text]
+
+
+def _beyond(binding: Binding, solution: Solution) -> list[str]:
+    if solution.beyond is None:
+        return []
+    node, term = binding.parameters.labels[solution.beyond[1]]
+    return [
+        f"The highest finite peak is reported. The likelihood rises again, to {solution.beyond[0]:.1f} "
+        f"or more, as {term!r} in {node!r} grows without bound and missingness becomes a sharp "
+        "threshold. That often means a skewed column under a symmetric family."
+    ]
 
 
 def _precision(solution: Solution, settings: Settings) -> list[str]:

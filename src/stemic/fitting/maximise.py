@@ -6,20 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stemic.engine.arrays import FIRST_LATTICE
 from stemic.engine.problem import Likelihood
 from stemic.errors import StemicError, check_count, counted
 from stemic.fitting.curvature import Geometry, Spread
-from stemic.fitting.newton import Summit, Surface, climb
+from stemic.fitting.newton import STEEP, Summit, Surface, climb
+from stemic.fitting.peaks import find_peaks, look_beyond, selection_positions
 from stemic.fitting.stem import Run, run_until, start_chain
 from stemic.model.binding import Binding
-from stemic.model.expressions import reads
 from stemic.randomness import kernel_seed
 
 # The effective sample size asked of the chain, and its greatest length.
 _BEFORE_FINISH, _PLAIN = (8, 256), (400, 2**15)
-_START_VALUES = (-1.5, 1.5, -4.0, 4.0)  # log odds for one standard deviation
-_MOST_STARTS = 16
-_SEARCH_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,7 @@ class Solution:
     run: Run
     geometry: Geometry
     others: tuple[tuple[float, np.ndarray], ...]  # lower maxima
+    beyond: tuple[float, int] | None  # a higher likelihood as this coefficient runs off
 
 
 def maximise(
@@ -66,18 +65,25 @@ def maximise(
     if settings.finish or searched:
         summits = [climb(surface, run.average) or _refuse(binding, surface, run.average)]
     if searched:
-        first, summits = summits[0], _search(binding, surface, summits[0], searched, rng)
+        first, summits = summits[0], find_peaks(surface, summits[0], searched, rng)
         if summits[0] is not first:
             surface.levels = problem.new_levels()
-            summits[0] = climb(surface, summits[0].theta) or summits[0]
+            surface.point(summits[0].theta, 0)  # sets the levels
             run = _run(binding, settings, rng, summits[0].theta)
     summit = summits[0] if settings.finish else _at_average(binding, surface, run)
+    spread = summit.curvature.spread(_noise(surface))
+    if problem.steepness(summit.theta) > STEEP:  # so near a threshold, flat means unbounded
+        spread = dataclasses.replace(
+            spread, unbounded=np.c_[spread.unbounded, spread.flat], flat=spread.flat[:, :0]
+        )
+    elif spread.flat.size and settings.finish:
+        summit, spread = _along_ridge(surface, summit, spread, run.trace[0])
     # Fresh random numbers, because the climb has fitted the old ones.
     likelihood = problem.integrate(summit.theta, surface.levels, kernel_seed(rng))
     rough = not all(block.family.smooth for block in binding.parameters.blocks)
     solution = Solution(
         summit.theta,
-        summit.curvature.spread(1e-4 if likelihood.error < 1e-3 else 1e-3),
+        spread,
         likelihood,
         surface.levels,
         summit.converged or (rough and settings.finish and summit.gain < 0.5),
@@ -85,10 +91,36 @@ def maximise(
         run,
         surface.geometry,
         tuple((other.value, other.theta) for other in summits[1:] if other.converged),
+        look_beyond(binding, surface, summits[0], searched) if searched else None,
     )
     # The climb needs less precision than the value that is reported.
     imprecise = settings.tolerance / 2 < likelihood.error < np.inf
     return sharpen(solution, settings.tolerance / 3, rng) if imprecise else solution
+
+
+def _noise(surface: Surface) -> float:
+    """The share of information that integration error could pass for."""
+    return 1e-3 if (surface.levels >= FIRST_LATTICE).any() else 1e-4
+
+
+def _along_ridge(
+    surface: Surface, summit: Summit, spread: Spread, first: np.ndarray
+) -> tuple[Summit, Spread]:
+    """On a ridge the chain drifts to a degenerate end, so prefer the point nearest its start.
+
+    A ridge may curve, so a second point on it shows more parameters that move than its tangent.
+    """
+    central = climb(surface, first)
+    if central is not None and central.value > summit.value - 0.02:
+        summit, spread = central, central.curvature.spread(_noise(surface))
+    if not spread.flat.size:
+        return summit, spread
+    tangent = spread.flat.sum(axis=1)
+    other = climb(surface, surface.moved(summit.theta, tangent / surface.geometry.reach(tangent)))
+    if other is None or abs(other.value - summit.value) > 0.02 or spread.unbounded.size:
+        return summit, spread
+    chord = (other.theta - summit.theta)[surface.geometry.free]
+    return summit, dataclasses.replace(spread, flat=np.c_[spread.flat, chord])
 
 
 def sharpen(solution: Solution, tolerance: float, rng: np.random.Generator) -> Solution:
@@ -133,71 +165,4 @@ def _refuse(binding: Binding, surface: Surface, theta: np.ndarray) -> Summit:
     raise StemicError(
         f"The likelihood or its derivatives are not finite{where}. Look for extreme values or "
         "fixed parameters that the families cannot produce, or simplify the model."
-    )
-
-
-def selection_positions(binding: Binding) -> list[int]:
-    """The free coefficients that make the model MNAR, those of a node's own column first."""
-    found = []
-    for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
-        for j, column in enumerate(block.columns if block.node._link else ()):
-            incomplete = reads(column.expression) & binding.missing.keys()
-            if incomplete and block.free[j]:
-                found.append((block.node._column not in incomplete, span.start + j))
-    return [position for _, position in sorted(found)]
-
-
-def _search(
-    binding: Binding,
-    surface: Surface,
-    first: Summit,
-    positions: list[int],
-    rng: np.random.Generator,
-) -> list[Summit]:
-    """Start again from a spread of values of each MNAR coefficient. Return maxima, best first."""
-    problem, free = binding.problem, binding.parameters.free
-    weights = problem.weights * (
-        rng.random(len(problem.weights)) * len(problem.weights) < 2 * _SEARCH_ROWS
-    )
-    sampled = not np.array_equal(weights, problem.weights)
-    starts = [
-        (p, v)
-        for values in (_START_VALUES[:2], _START_VALUES[2:])
-        for p in positions
-        for v in values
-    ]
-
-    def explore(theta: np.ndarray, known: list[Summit], weights: np.ndarray) -> None:
-        def is_known(theta: np.ndarray, value: float) -> bool:
-            return any(_is_near(theta[free] - s.theta[free], s.value - value, s) for s in known)
-
-        loose = dataclasses.replace(
-            surface, levels=problem.new_levels(), tolerance=0.1, weights=weights
-        )
-        summit = climb(loose, theta, 1e-3, is_known)
-        if summit is not None and not is_known(summit.theta, summit.value):
-            known.append(summit)
-            known.sort(key=lambda s: -s.value + 0.05 * (s is not first))
-
-    found = [] if sampled else [first]
-    if sampled:
-        explore(first.theta, found, weights)
-    base = list(found)
-    for position, value in starts[: max(_MOST_STARTS, 2 * min(len(positions), 20))]:
-        theta, held = (found or [first])[0].theta.copy(), free.copy()
-        theta[position], held[position] = value, False
-        chain = start_chain(problem, theta, held, rng, warm=True, weights=weights)
-        explore(run_until(chain, rng, np.inf, 16).average, found, weights)
-    if sampled:
-        others, found = [s for s in found if not any(s is b for b in base)], [first]
-        for summit in others[:3]:
-            explore(summit.theta, found, problem.weights)
-    return found
-
-
-def _is_near(offset: np.ndarray, drop: float, summit: Summit) -> bool:
-    """Whether a point is within about a standard error of a maximum, and not above it."""
-    coordinates = np.linalg.solve(summit.curvature.axes, offset)
-    return drop > -0.05 and (
-        abs(drop) < 0.02 or np.abs(summit.curvature.shares) @ coordinates**2 < 1.0
     )

@@ -1,15 +1,17 @@
 """Climb the integrated likelihood by damped Newton steps."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from stemic.engine.arrays import REPLICATES
 from stemic.engine.problem import Likelihood
 from stemic.fitting.curvature import Curvature, Geometry
 
-_LONGEST = 80
-_FIRST_REACH = 4.0
+_FIRST_REACH = 6.0
+STEEP = 25.0  # a coefficient of a standardised column that has become a threshold
 
 
 @dataclass
@@ -22,10 +24,19 @@ class Surface:
     tolerance: float
     weights: np.ndarray | None = None
     penalty: tuple[np.ndarray, np.ndarray] | None = None  # a precision and its centre
+    replicates: int = REPLICATES
+
+    def glance(self, theta: np.ndarray) -> float:
+        """The value by the present rules, which a wild point must not be allowed to raise."""
+        return dataclasses.replace(self, tolerance=np.inf).point(theta, 0).value
 
     def point(self, theta: np.ndarray, order: int) -> "Point":
         problem, free = self.geometry.problem, self.geometry.free
-        at = problem.integrate(theta, self.levels, self.seed, order, self.tolerance, self.weights)
+        # On the way to an infinite coefficient, full precision would cost minutes.
+        tolerance = max(self.tolerance, min(0.01 * (problem.steepness(theta) / 15) ** 2, 0.3))
+        at = problem.integrate(
+            theta, self.levels, self.seed, order, tolerance, self.weights, self.replicates
+        )
         point = Point(theta, at, at.value, at.score[free])
         if self.penalty is not None:
             precision, centre = self.penalty
@@ -40,6 +51,12 @@ class Surface:
 
     def curvature(self, point: "Point") -> Curvature:
         return Curvature(point.at, self.geometry, 0.0 if self.penalty is None else self.penalty[0])
+
+    def gentle_share(self, theta: np.ndarray, step: np.ndarray) -> float:
+        """How much of a step to take, so as not to jump a peak on the way to a threshold."""
+        now, then = map(self.geometry.problem.steepness, (theta, self.moved(theta, step)))
+        room = max(1.5, now * (0.3 if now < STEEP else 1.0))
+        return min(1.0, room / (then - now)) if then > now else 1.0
 
     def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
         result = theta.copy()
@@ -71,21 +88,25 @@ def climb(
     theta: np.ndarray,
     precision: float = 1e-4,
     abandon: Callable[[np.ndarray, float], bool] | None = None,
+    longest: int = 80,
 ) -> Summit | None:
     """Climb until less than `precision` is left to gain.
 
-    Returns None if the start is impossible, or once `abandon(theta, value)` is true.
+    Returns None if the start is impossible, or once `abandon(theta, value)` is true of where the
+    climb is heading.
     """
     here = surface.point(theta, 2)
     if here.value == -np.inf:
         return None
     reach, curvature = surface.geometry.reach, surface.curvature(here)
     damping, allowed, drift, gain = 0.0, _FIRST_REACH, 0.0, np.inf
-    for _ in range(_LONGEST):
+    for _ in range(longest):
         step = curvature.step(here.score, 0.0)
         previous, gain, length = gain, float(here.score @ step / 2), reach(step)
         noise = min(here.at.error, 0.05)
-        settled = gain < precision or 0.5 * previous < gain < noise
+        # Information is singular only on a ridge itself, so a suspected one is reached exactly.
+        ridge = abs(curvature.shares).min(initial=1.0) < 0.02
+        settled = gain < (precision * 1e-6 if ridge else precision) or 0.5 * previous < gain < noise
         # The information can be reused while the predictors have hardly moved.
         fresh = 0.02 * min(1.0, 5 * abs(curvature.shares.min(initial=1.0)))
         if settled and curvature.shares.min(initial=1.0) < -2e-3:
@@ -96,21 +117,41 @@ def climb(
             continue
         if settled and length < 0.05:
             return Summit(surface.moved(here.theta, step), here.value + gain, True, 0.0, curvature)
-        if gain < 1e-7:  # on a ridge, or far enough towards a supremum
+        steep = surface.geometry.problem.steepness(here.theta) > STEEP
+        if gain < (
+            max(noise / 4, 1e-4) if steep else 1e-10 if ridge else 1e-7
+        ):  # on a ridge, or near a supremum
             return Summit(here.theta, here.value, True, gain, curvature)
+        near = curvature.shares.min(initial=1.0) > 0 and gain < 5
+        heading = (
+            (surface.moved(here.theta, step), here.value + gain)
+            if near
+            else (here.theta, here.value)
+        )
+        if abandon is not None and abandon(*heading):
+            return None
         # Far up an exponential tail, as under separation, every Newton step is too short.
-        hasty = not damping and length > 0.5 and 0.25 * previous < gain < min(0.5 * previous, 0.05)
+        tail = curvature.faint_part(step) if gain < 0.05 and length > 0.5 and not damping else None
         while True:
-            trial = 4 * step if hasty else curvature.step(here.score, damping) if damping else step
+            trial = (
+                step + 4 * tail
+                if tail is not None
+                else curvature.step(here.score, damping)
+                if damping
+                else step
+            )
             size = length if trial is step else reach(trial)
-            trial, size = trial * min(1.0, allowed / max(size, 1e-300)), min(size, allowed)
-            order = 1 if drift + size < fresh else 2
-            there = surface.point(surface.moved(here.theta, trial), order)
-            slack = 0.0 if hasty else 2 * noise * (gain < 1) + 1e-13 * abs(here.value)
-            if there.value >= here.value - slack:
-                break
-            if hasty:
-                hasty = False
+            share = min(allowed / max(size, 1e-300), surface.gentle_share(here.theta, trial))
+            trial, size = trial * share, size * share
+            theta, order = surface.moved(here.theta, trial), 1 if drift + size < fresh else 2
+            lowest = here.value - 2 * noise * (gain < 1) - 1e-13 * abs(here.value)
+            # A long step often fails, which is cheaper to learn without derivatives.
+            if size < 1 or surface.glance(theta) >= lowest - 3 * here.at.error:
+                there = surface.point(theta, order)
+                if there.value >= lowest:
+                    break
+            if tail is not None:
+                tail = None
             elif damping > 100:
                 return Summit(here.theta, here.value, gain < 0.005 + 2 * noise, gain, curvature)
             else:
@@ -119,8 +160,6 @@ def climb(
         here, drift = there, drift + size
         if order == 2:
             curvature, drift = surface.curvature(here), 0.0
-        if abandon is not None and abandon(here.theta, here.value):
-            return None
     return Summit(here.theta, here.value, gain < 1e-3, gain, curvature)
 
 
@@ -132,7 +171,7 @@ def _leave_saddle(
     axis *= min(1.0, 1 / surface.geometry.reach(axis))
     for length in (1.0, -1.0, 0.25, -0.25):
         theta = surface.moved(here.theta, length * axis)
-        if surface.point(theta, 0).value > here.value + noise + 1e-6:
+        if surface.glance(theta) > here.value + noise + 1e-6:
             there = surface.point(theta, 2)
             return there if there.value > -np.inf else None
     return None

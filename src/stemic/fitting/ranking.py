@@ -1,5 +1,6 @@
 """Rank candidate models by an observed-data criterion."""
 
+import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -230,7 +231,7 @@ def _unresolved(fits: dict[str, Fit], criterion: str) -> list[tuple[str, str]]:
     names = list(_sorted(fits, criterion))
     return [
         (a, b)
-        for a, b in zip(names, names[1:], strict=False)
+        for a, b in itertools.pairwise(names)
         if getattr(fits[b], criterion) - getattr(fits[a], criterion)
         < 6 * np.hypot(fits[a].llf_se, fits[b].llf_se) + 1e-3
     ]
@@ -302,6 +303,8 @@ def _mnar_advice(winner: str, fits: dict[str, Fit]) -> str:
         for term in node._formula.terms
         if binding.missing.keys() & set(term.columns)
     ]
+    strength = (fits[winner].params / fits[winner].bse).abs().fillna(0.0)
+    pairs.sort(key=lambda pair: -strength.get((pair[0], pair[1].name), 0.0))
     nodes = [
         binding.model._node(c)
         for c in dict.fromkeys(c for _, t in pairs for c in t.columns if c in binding.cells)

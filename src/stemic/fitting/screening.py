@@ -53,12 +53,13 @@ class Screen:
 def cost_of_dropping(fit: Fit, node: Node, criterion: str) -> dict[Term, float]:
     """Approximate, by Wald's statistic, what the criterion would rise by without each term."""
     block = fit._record.parameters.locate(node.name)[0]
-    estimates, covariance = fit.params[node.name], fit.cov_params().loc[node.name, node.name]
+    estimates, covariance = fit.params.to_numpy(), fit.cov_params().to_numpy()
     owners = np.tile([column.term for column in block.columns], block.etas)
     costs = {}
     for term in node._formula.terms:
-        names = [block.names[j] for j in np.flatnonzero(owners == term.name)]
-        beta, spread = estimates[names].to_numpy(), covariance.loc[names, names].to_numpy()
+        names = [(node.name, block.names[j]) for j in np.flatnonzero(owners == term.name)]
+        places = fit.params.index.get_indexer(names)
+        beta, spread = estimates[places], covariance[np.ix_(places, places)]
         scale = np.sqrt(np.diag(spread))
         # A separated term has a Wald statistic of 0, however strong it is.
         if not (np.isfinite(scale) & (scale > 0)).all():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.display.text import Block, Code, Heading, Notes, Printable, Table
-from stemic.errors import StemicError, check_choice, check_count, quoted, warn_of_doubts
+from stemic.errors import StemicError, check_choice, check_count, listing, quoted, warn_of_doubts
 from stemic.families.family import CONTINUOUS, find_family
 from stemic.fitting.column_kinds import Kind, families_for, read_kinds
 from stemic.fitting.fit import CRITERIA, Fit, fit_binding
@@ -186,24 +186,20 @@ def _changes(
 ) -> Iterator[_Change]:
     for node in fit.model.nodes:
         terms = node._formula.terms
-        loose = [
-            term
-            for term in terms
-            if (node.name, term.key) not in kept and not is_needed(term, node)
-        ]
+        optional = [term for term in terms if (node.name, term.key) not in kept]
         for term, cost in cost_of_dropping(fit, node, screen.criterion).items():
-            if term in loose:
+            if term in optional and not is_needed(term, node):
                 smaller = node._with_terms(other for other in terms if other != term)
                 # Wald's statistic fails under separation, so the fit decides.
                 yield _Change(
                     f"{node.name}: drop {term.name}", smaller, 0.0 if math.isnan(cost) else cost
                 )
-        for words, other in _alternatives(fit, node, loose, kinds):
+        for words, other in _alternatives(fit, node, optional, kinds):
             yield _Change(f"{node.name}: {words}", other, screen.score(other) - screen.score(node))
 
 
 def _alternatives(
-    fit: Fit, node: Node, loose: list[Term], kinds: dict[str, Kind]
+    fit: Fit, node: Node, optional: list[Term], kinds: dict[str, Kind]
 ) -> Iterator[tuple[str, Node]]:
     model, binding, terms = fit.model, fit._binding, node._formula.terms
     later = {node.name}
@@ -240,14 +236,13 @@ def _alternatives(
             yield f"add {term.name}", node._with_terms([*terms, term])
     for term in simple:
         kind = kinds[term.columns[0]]
-        if term in loose and "LogNormal" in kind.families:
-            (swapped,) = parse(
-                f"y ~ {kind.term('LogNormal' if term.code == kind.term() else '')}"
-            ).terms
-            yield (
-                f"{swapped.name} for {term.name}",
-                node._with_terms(swapped if t == term else t for t in terms),
-            )
+        uses = [other for other in terms if other.columns == term.columns]
+        interacts = any(term.key < other.key for other in terms)
+        if "LogNormal" in kind.families and not interacts and all(t in optional for t in uses):
+            code = kind.term("LogNormal" if term.code == kind.term() else "")
+            (swapped,) = parse(f"y ~ {code}").terms
+            rest = (swapped if t == term else t for t in terms if t == term or t not in uses)
+            yield f"{swapped.name} for {listing(t.name for t in uses)}", node._with_terms(rest)
     support = node._family.support
     if not node._link and not node._event and (support in CONTINUOUS or support == "count"):
         for family in families_for(kinds[node.name].values, support in CONTINUOUS):

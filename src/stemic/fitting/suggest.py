@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -151,7 +151,9 @@ class _Drafter:
             else frame[labels_of(frame)[str(weights)]].to_numpy(float)
         )
         self.plain = {name: self._options(name)[0] for name in self.order}
-        self.screen = Screen(frame, weights, self._fill(), "bic")
+        self.screen = Screen(frame, weights, self._fill(self._full), "bic")
+        # Imputations from a linear model dilute curvature, so screen again with what was found.
+        self.screen = Screen(frame, weights, self._fill(self._selected), "bic")
 
     def _options(self, name: str) -> tuple[str, ...]:
         """The families that suit a column, and the analysis's use of it."""
@@ -203,10 +205,10 @@ class _Drafter:
             + self._terms(kind.values, earlier, families, self.counts @ ~kind.missing / kind.width),
         )
 
-    def _fill(self) -> Values:
-        """Impute once from the plainest model, within each column's observed range."""
+    def _fill(self, node_for: Callable[[str, dict[str, str]], Node]) -> Values:
+        """Impute once from the plainest families, within each column's observed range."""
         binding = Binding(
-            Model(*(self._full(name, self.plain) for name in self.order)), self.frame, self.weights
+            Model(*(node_for(name, self.plain) for name in self.order)), self.frame, self.weights
         )
         theta = fit_binding(binding, Settings(tolerance=1.0), 0)._record.theta
         drawn = binding.draw(theta, np.arange(len(self.frame)), 0)

@@ -125,7 +125,7 @@ def _run_chunk(task: Task, indices: range) -> list[Outcome]:
 
 def _run_remote(task: Task, indices: range) -> list[Outcome]:
     """Run a chunk, and make its errors fit to travel."""
-    from joblib.externals import cloudpickle
+    import cloudpickle
 
     outcomes = _run_chunk(task, indices)
     for outcome in outcomes:

@@ -211,7 +211,8 @@ def _factor(factor: Any, aliases: dict[str, str]) -> Factor:
     kind = factor.eval_method.name
     if kind == "LOOKUP":
         column = aliases.get(factor.expr, factor.expr)
-        return Factor(column, quote(column), ("col", column))
+        name = "`Intercept`" if column == "Intercept" else column  # not the constant
+        return Factor(name, quote(column), ("col", column))
     if kind == "LITERAL":
         raise StemicError(
             f"{factor.expr} is not a term. Put backticks around a column of that name, "

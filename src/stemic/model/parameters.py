@@ -64,10 +64,7 @@ class Block:
         return self.etas * len(self.columns)
 
     def _names(self) -> list[str]:
-        names = [
-            c.name if c.name != "Intercept" or not c.factors else "`Intercept`"
-            for c in self.columns
-        ]
+        names = [column.name for column in self.columns]
         labels = self.response.labels
         if self.family.support == "nominal":
             return [f"{label}: {name}" for label in labels[1:] for name in names]

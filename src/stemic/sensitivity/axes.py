@@ -103,6 +103,7 @@ def with_selection_term(
             f"The parameter must be like ('missing(x)', 'x') or st.Delta('x'), or a list of two, not {parameter!r}."
         )
     name, text = parameter
+    text = "`Intercept`" if text == "Intercept" and text in binding.cells else text
     column = re.fullmatch(r"missing\(`?(.+?)`?\)", name)
     if column is None or column[1] not in binding.missing:
         raise StemicError(

@@ -1,0 +1,93 @@
+import html
+import re
+
+import numpy as np
+import pytest
+from matplotlib.axes import Axes
+from matplotlib.text import Text
+from references import data_of, model_of
+from scipy import stats
+
+import stemic as st
+from stemic.fitting.residuals import quantile_residuals
+
+NAME, LEVEL = r"<b>$\bad$ & x", r"z$\worse$ <i>"
+
+
+@pytest.fixture(scope="module")
+def results(fit):
+    frame = fit._binding.frame.rename(columns={"x": NAME}).replace({"group": {"b": LEVEL}})
+    frame.loc[:19, "group"] = None
+    outcome = f"y ~ `{NAME}` + group"
+    model = st.Model(st.Normal(f"`{NAME}` ~ z"), st.Multinomial("group ~ 1"), st.Normal(outcome))
+    ranking = st.rank(
+        {NAME: model, "other": model.replace(st.Normal(f"`{NAME}` ~ 1"))}, frame, seed=1
+    )
+    analysis, coefficient = st.Regression(outcome), (f"missing({NAME})", NAME)
+    return {
+        "frame": frame,
+        "ranking": ranking,
+        "result": st.infer(ranking.best, analysis, "boot_mi", m=1, b=60, seed=1),
+        "curve": st.sensitivity(ranking, coefficient, [-1, 0, 1], analysis, m=3, seed=1),
+        "grid": st.sensitivity(
+            ranking, [coefficient, st.Delta(NAME)], [[-1, 0, 1], [-9, 0, 9]], analysis, m=3, seed=1
+        ),
+    }
+
+
+PLOTS = {
+    "patterns": lambda r: st.plot_missing(r["frame"]),
+    "ranking": lambda r: r["ranking"].plot(),
+    "trace": lambda r: r["ranking"].best.plot(),
+    "residuals": lambda r: r["ranking"].best.plot("residuals"),
+    "imputed": lambda r: r["ranking"].best.impute(3, seed=1).plot(),
+    "forest": lambda r: st.plot_methods({"one": r["result"], "two": r["result"]}),
+    "bootstrap": lambda r: r["result"].plot("bootstrap"),
+    "curve": lambda r: r["curve"].plot(),
+    "map": lambda r: r["grid"].plot(),
+}
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_plots_return_axes_and_show_names_literally(results, plot):
+    axes = np.ravel(PLOTS[plot](results))
+    assert all(isinstance(ax, Axes) for ax in axes)
+    axes[0].figure.canvas.draw()  # would fail on the names, were they typeset
+    assert any(NAME in text.get_text().replace("\n", " ") for text in axes[0].figure.findobj(Text))
+
+
+def test_the_report_is_self_contained_and_escaped(results, tmp_path):
+    results["ranking"].report(
+        tmp_path / "r.html",
+        results=results["result"],
+        sensitivity=[results["curve"], results["grid"]],
+        title=NAME,
+    )
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    text = html.unescape(re.sub(r"<[^>]*>", "", page))
+    assert NAME not in page and "<i>" not in page and NAME in text and LEVEL in text
+    assert (
+        len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 8
+        and "http" not in text
+    )
+    assert "Seeds: ranking 1" in text and f"stemic {st.__version__}" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "wrong"), [("mixed/all-types", []), ("mroz/two-maxima", ["wage"])]
+)
+def test_residuals_are_normal_only_where_the_node_is_right(name, wrong):
+    model = model_of(name)
+    fit = (st.Model(model.nodes[0]) if wrong else model).fit(data_of(name), seed=1)
+    assert [
+        r.block.node.name
+        for r in quantile_residuals(fit)
+        if stats.kstest(r.values, "norm").pvalue < 1e-3
+    ] == wrong
+
+
+def test_long_work_is_silent_off_a_terminal(fit, capsys):
+    st.infer(fit, st.Regression("y ~ x"), b=1500, seed=1)
+    assert not "".join(capsys.readouterr()).replace(
+        "stemic: compiling the regression routines. This takes some seconds, once.\n", ""
+    )
