@@ -71,7 +71,8 @@ def test_impute_writes_one_long_file_or_several(study):
         ),
         (
             "rank m.py --data study.csv",
-            "import stemic as st\ncandidates = [st.Model(st.Normal('x ~ 1'))]\nanalysis = lambda d: 1 / 0",
+            "import stemic as st\ncandidates = [st.Model(st.Normal('x ~ 1'))]\nanalysis = lambda "
+            "d: 1 / 0",
             "line 3: ZeroDivisionError",
         ),
     ],

@@ -4,8 +4,43 @@ The names in ``__all__`` are the public interface. The modules behind them are p
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
-from typing import Any as _Any
+from typing import TYPE_CHECKING as _TYPE_CHECKING, Any as _Any
+
+if _TYPE_CHECKING:
+    from stemic import datasets as datasets
+    from stemic.display.fit_plots import plot_missing as plot_missing
+    from stemic.display.result_plots import plot_methods as plot_methods
+    from stemic.errors import StemicError as StemicError, StemicWarning as StemicWarning
+    from stemic.fitting.fit import Fit as Fit
+    from stemic.fitting.ranking import Ranking as Ranking, rank as rank
+    from stemic.fitting.search import search as search
+    from stemic.fitting.storage import load as load
+    from stemic.fitting.suggest import suggest as suggest
+    from stemic.inference.infer import infer as infer
+    from stemic.inference.pooling import pool as pool
+    from stemic.inference.regression import Regression as Regression
+    from stemic.io.read import read as read
+    from stemic.model.joint import Model as Model
+    from stemic.model.nodes import (
+        Bernoulli as Bernoulli,
+        Beta as Beta,
+        BoxCox as BoxCox,
+        Gamma as Gamma,
+        LogNormal as LogNormal,
+        Missing as Missing,
+        Multinomial as Multinomial,
+        MultivariateNormal as MultivariateNormal,
+        NegativeBinomial as NegativeBinomial,
+        Normal as Normal,
+        Ordinal as Ordinal,
+        Poisson as Poisson,
+        StudentT as StudentT,
+        Weibull as Weibull,
+        register_family as register_family,
+    )
+    from stemic.sensitivity.axes import Delta as Delta
+    from stemic.sensitivity.run import sensitivity as sensitivity
+    from stemic.transformer import Imputer as Imputer
 
 __version__ = "0.1.0"
 

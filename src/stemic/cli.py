@@ -58,7 +58,10 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         required=True,
         metavar="FILE",
-        help=".csv, .tsv, .xlsx or .parquet, in mice's long form; with {} in the name, one file a set",
+        help=(
+            ".csv, .tsv, .xlsx or .parquet, in mice's long form; with {} in the name, one file a "
+            "set"
+        ),
     )
     impute.add_argument("-m", "--m", type=int, default=20, help="the number of sets; default: 20")
     impute.add_argument("--candidate", metavar="NAME", help="use this candidate, not the winner")

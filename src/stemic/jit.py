@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 _ROOT = Path(__file__).parent
 # Reassociation lets sums vectorise. Infinities and NaN keep their meaning.
@@ -40,7 +41,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _internal(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**_OPTIONS, **options)
 
 
 # Functions that only kernels call. A `routine` may allocate arrays. A `step` may not, which
@@ -48,3 +50,6 @@ def _internal(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 routine = _internal()
 step = _internal(_nrt=False)
 leaf = _internal(_nrt=False, forceinline=True)
+
+# Fields are unsigned, and numba would make a float of their sum with a signed integer.
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]

@@ -9,7 +9,7 @@ from stemic.errors import StemicError, quoted
 from stemic.fitting.column_kinds import read_kinds
 from stemic.fitting.completion import Completer
 from stemic.fitting.new_rows import bind_new, expectations
-from stemic.model.columns import labels_of
+from stemic.model.columns import Values, labels_of
 from stemic.model.formula import quote
 from stemic.model.joint import Model
 from stemic.model.nodes import make_node
@@ -74,7 +74,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.outcome is not None:
             if y is None or self.outcome in frame or self.outcome not in model._modelled:
                 raise StemicError(
-                    f"outcome={self.outcome!r} needs a node in the model, and its values in y and not in X."
+                    f"outcome={self.outcome!r} needs a node in the model, and its values in y and "
+                    "not in X."
                 )
             frame = frame.assign(
                 **{self.outcome: y.array if isinstance(y, pd.Series) else np.ravel(y)}
@@ -103,11 +104,12 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             frame.columns = names
         if odd := set(names) ^ labels_of(frame).keys():
             raise StemicError(
-                f"X must have the columns that were fitted, but they differ in {quoted(sorted(odd))}."
+                "X must have the columns that were fitted, but they differ in "
+                f"{quoted(sorted(odd))}."
             )
         frame = frame[[labels_of(frame)[name] for name in names]]
         unmeasured = [] if self.outcome is None else [self.outcome]
-        binding, filled, counts = bind_new(record, frame, unmeasured), {}, {}
+        binding, filled, counts = bind_new(record, frame, unmeasured), Values(), Values()
         for name in (name for name in binding.cells if name not in unmeasured):
             gaps, response, values = (
                 binding.missing[name],

@@ -57,10 +57,11 @@ def test_a_row_with_ten_missing_cells_matches_brute_force(family):
     assert fit._solution.likelihood.rows[0] == pytest.approx(np.log(chance.mean()), abs=4 * error)
 
 
-def test_probit_selection_is_heckmans_closed_form():
+@pytest.mark.parametrize("strength", [-1.3, -8.0, -100.0])
+def test_probit_selection_is_heckmans_closed_form(strength):
     data = st.datasets.mroz()
     fit = st.Model(st.Normal("lwage ~ educ"), st.Missing("lwage ~ age + lwage", link="probit")).fit(
-        data, fixed={("missing(lwage)", "lwage"): -1.3}, seed=1
+        data, fixed={("missing(lwage)", "lwage"): strength}, seed=1
     )
     (a, b, sigma), (c, d, e) = fit.params["lwage"], fit.params["missing(lwage)"]
     mean, rest = a + b * data["educ"], c + d * data["age"]

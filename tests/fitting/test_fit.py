@@ -33,6 +33,8 @@ def test_reference_fits(name):
             )
     if "local_llf" in case:
         assert any(f"{case['local_llf']:.2f}" in note for note in fit.notes)
+        # Heckman's closed form climbs to -1436.3 as the coefficient tends to minus infinity.
+        assert any("rises again, to -1441" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
-from hypothesis import strategies as draw
+from hypothesis import given, settings, strategies as draw
 from references import DATA
 
 import stemic as st

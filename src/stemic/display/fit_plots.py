@@ -106,7 +106,8 @@ def traces(fit: "Fit") -> Any:
     moving = trace.loc[:, (trace.max() > trace.min()) & np.isfinite(fit.bse)]
     if moving.empty:
         raise StemicError(
-            "No imputed value feeds any node of this model, so there is no chain to plot: one M-step gave the maximum."
+            "No imputed value feeds any node of this model, so there is no chain to plot: one "
+            "M-step gave the maximum."
         )
     slowest = (moving.std() / fit.bse[moving.columns]).nlargest(9).index
     axes = panels(len(slowest), height=2.0)

@@ -92,7 +92,8 @@ def _diagnostics(ranking: "Ranking") -> list[Item]:
     return [
         _figure(
             lambda: fit.impute(10, proper=False, seed=ranking.seed).plot(),
-            "Imputed values should be plausible. They can rightly differ from the observed ones, unless the data are MCAR.",
+            "Imputed values should be plausible. They can rightly differ from the observed ones, "
+            "unless the data are MCAR.",
         ),
         _figure(
             lambda: fit.plot("residuals"),
@@ -100,7 +101,8 @@ def _diagnostics(ranking: "Ranking") -> list[Item]:
         ),
         _figure(
             fit.plot,
-            "The parameters that mix most slowly. After burn-in each chain should wander about its estimate.",
+            "The parameters that mix most slowly. After burn-in each chain should wander about "
+            "its estimate.",
         ),
     ]
 
@@ -127,7 +129,8 @@ def write_report(
         isinstance(c, Sensitivity) for c in curves
     ):
         raise StemicError(
-            "results= takes what infer or pool returns, or a dict of them, and sensitivity= what sensitivity returns."
+            "results= takes what infer or pool returns, or a dict of them, and sensitivity= what "
+            "sensitivity returns."
         )
     winner, blocks = next(iter(ranking)), ranking.best._blocks()
     sections = {

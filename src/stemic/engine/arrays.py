@@ -54,11 +54,12 @@ CELL = _record("kind slot levels least", "centre scale")
 # items[cells:] lists the cells: first those `listed` exhaustively, then finite ones `sampled`,
 # then continuous ones that are `curved`, then those that are `linear` and Gaussian given the rest.
 # Non-Gaussian nodes see the linear cells along `seen` directions. The first `folded` curved cells
-# may have several modes. items[nodes:] lists `size` nodes, the first `gaussians` being Gaussian.
+# may have several modes. If it is `steady`, the linear cells have the same slopes in every row.
+# items[nodes:] lists `size` nodes, the first `gaussians` being Gaussian.
 # For the k-th, items[items[varying + k] : items[varying + k + 1]] are the design columns that
 # change with the cells. items[code:code_end] are the instructions to run.
 GROUP = _record(
-    "cells listed sampled curved linear seen folded guarded nodes size gaussians varying "
+    "cells listed sampled curved linear seen folded guarded steady nodes size gaussians varying "
     "code code_end first_level last_hermite last_level draw_level"
 )
 
@@ -122,6 +123,7 @@ class State(NamedTuple):
     mean: np.ndarray
     axes: np.ndarray
     volume: np.ndarray
+    held: np.ndarray  # the steady group whose slopes and factor are in place
     noise: np.ndarray
     # Proposals for the other cells.
     t: np.ndarray

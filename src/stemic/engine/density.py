@@ -9,7 +9,7 @@ from stemic.engine import arrays as op
 from stemic.engine.arrays import AFFINE, MUL
 from stemic.engine.lowlevel import call_family
 from stemic.families.special import HALF_LOG_2PI
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 
 @step
@@ -28,7 +28,7 @@ def _apply(instruction: Any, a: float, b: float, constants: np.ndarray) -> float
         while piece + 1 < instruction.pieces and constants[breaks + piece] <= a:
             piece += 1
         distance, total = a - constants[breaks + max(piece - 1, 0)], 0.0
-        start = np.int64(breaks) + instruction.pieces - 1 + piece * instruction.order
+        start = signed(breaks) + instruction.pieces - 1 + piece * instruction.order
         for i in range(start, start + instruction.order):
             total = total * distance + constants[i]
         return total
@@ -64,6 +64,7 @@ def run_code(s: Any, g: Any) -> None:
 @step
 def load_parameters(s: Any) -> None:
     """Spread theta's extra parameters to where densities read them."""
+    s.held[0] = -1
     for k in range(len(s.nodes)):
         node = s.nodes[k]
         for i in range(node.extras):
@@ -108,7 +109,7 @@ def log_density(s: Any, g: Any, first: int) -> float:
     """Sum the log-densities of the group's nodes from position `first`, on the cells' scales."""
     run_code(s, g)
     row, u, total = s.row, s.u, 0.0
-    for k in range(first, np.int64(g.size)):
+    for k in range(first, signed(g.size)):
         index = s.items[g.nodes + k]
         node = s.nodes[index]
         if node.gaussian:
@@ -141,13 +142,13 @@ def node_derivatives(s: Any, index: int, y: float, event: float) -> float:
     if node.analytic:
         size = node.etas + node.extras
         return call_family(s.addresses[index], y, event, s.u, node.place, size, 2, out)
-    return _differences(s, np.int64(index), y, event)
+    return _differences(s, signed(index), y, event)
 
 
 @step
 def _differences(s: Any, index: int, y: float, event: float) -> float:
     node, out = s.nodes[index], s.derivatives
-    n, u = np.int64(node.etas + node.extras), s.u[node.place :]
+    n, u = signed(node.etas + node.extras), s.u[node.place :]
     centre = node_value(s, index, y, event)
     for i in range(n):
         ui, hi = u[i], node.step * (node.unit if i == 0 else 1.0)

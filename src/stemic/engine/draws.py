@@ -15,7 +15,7 @@ from stemic.engine.istep import move, sweep
 from stemic.engine.lowlevel import by_reference
 from stemic.engine.quadrature import cell_count, integrate_group, place_point
 from stemic.engine.random import choose, normal, restart
-from stemic.jit import kernel, step
+from stemic.jit import kernel, signed, step
 
 
 @kernel
@@ -58,10 +58,10 @@ def _draw_group(s: Any, g: Any, seed: int, i: int) -> bool:
         move(s, g)
         return True
     enter(s, g)
-    _, error, points = integrate_group(s, g, np.int64(g.draw_level), np.int64(1))
+    _, error, points = integrate_group(s, g, signed(g.draw_level), signed(1))
     if points == 0 or error == np.inf:
         return False
-    place_point(s, g, choose(s, s.log_weights, points), np.int64(-1))
+    place_point(s, g, choose(s, s.log_weights, points), signed(-1))
     for j in range(g.seen, g.linear):
         distance = normal(s)
         for c in range(g.linear):

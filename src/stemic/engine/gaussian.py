@@ -9,7 +9,7 @@ from stemic.engine.density import cell_at, predictor, run_code
 from stemic.engine.linalg import backward, cholesky, forward, log_determinant
 from stemic.engine.random import normal
 from stemic.families.special import HALF_LOG_2PI
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 
 @leaf
@@ -34,7 +34,7 @@ def _measure(s: Any, g: Any, out: np.ndarray, nodes: int) -> int:
 
 @leaf
 def _solve_mean(s: Any, g: Any) -> None:
-    mean, origin, slopes, d = s.mean, s.origin, s.slopes, np.int64(g.linear)
+    mean, origin, slopes, d = s.mean, s.origin, s.slopes, signed(g.linear)
     for c in range(d):
         total = 0.0
         for k in range(g.gaussians):
@@ -47,10 +47,15 @@ def _solve_mean(s: Any, g: Any) -> None:
 @step
 def condition(s: Any, g: Any, nodes: int) -> int:
     """Find the mean and the precision's factor, measuring slopes in the first `nodes` nodes."""
-    row, origin, slopes, factor, d = s.row, s.origin, s.slopes, s.factor, np.int64(g.linear)
+    row, origin, slopes, factor, d = s.row, s.origin, s.slopes, s.factor, signed(g.linear)
     for c in range(d):
         row[linear_slot(s, g, c)] = 0.0
     count = _measure(s, g, origin, nodes)
+    key = signed(g.cells) * 2**20 + nodes
+    if s.held[0] == key:
+        _solve_mean(s, g)
+        return count
+    s.held[0] = key if g.steady else -1
     for c in range(d):
         slot = linear_slot(s, g, c)
         row[slot] = 1.0
@@ -74,7 +79,7 @@ def recentre(s: Any, g: Any) -> None:
     """Update the mean after curved or sampled cells have moved. The precision stays."""
     for c in range(g.linear):
         s.row[linear_slot(s, g, c)] = 0.0
-    _measure(s, g, s.origin, np.int64(g.gaussians))
+    _measure(s, g, s.origin, signed(g.gaussians))
     _solve_mean(s, g)
 
 
@@ -85,11 +90,11 @@ def orient(s: Any, g: Any) -> None:
     The other axes are exactly standard normal given the data, so they need no quadrature.
     """
     s.volume[0] = 0.0
-    d, axes, found = np.int64(g.linear), s.axes, 0
+    d, axes, found = signed(g.linear), s.axes, 0
     if d == 0:
         return
-    count = condition(s, g, np.int64(g.size))
-    for k in range(np.int64(g.gaussians), count + d):
+    count = condition(s, g, signed(g.size))
+    for k in range(signed(g.gaussians), count + d):
         if found == d:
             break
         axis = axes[found]
@@ -100,7 +105,7 @@ def orient(s: Any, g: Any) -> None:
         found += _orthonormalise(axes, found, d)
     for j in range(d):
         backward(s.factor, axes[j], d)
-    s.volume[0] = (d - np.int64(g.seen)) * HALF_LOG_2PI - log_determinant(s.factor, d)
+    s.volume[0] = (d - signed(g.seen)) * HALF_LOG_2PI - log_determinant(s.factor, d)
 
 
 @step
@@ -129,4 +134,4 @@ def draw_noise(s: Any, g: Any) -> None:
     """Draw the linear cells' deviations from their mean."""
     for c in range(g.linear):
         s.noise[c] = normal(s)
-    backward(s.factor, s.noise, np.int64(g.linear))
+    backward(s.factor, s.noise, signed(g.linear))

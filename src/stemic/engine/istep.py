@@ -14,7 +14,7 @@ from stemic.engine.gaussian import condition, draw_noise, linear_slot
 from stemic.engine.linalg import exponentiate
 from stemic.engine.proposal import log_integrand
 from stemic.engine.random import choose, uniform
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 _MOST_SHRINKS = 60
 _SLICE_WIDTH = 1.5
@@ -43,10 +43,10 @@ def move(s: Any, g: Any) -> None:
 def _move_finite(s: Any, g: Any) -> None:
     """Draw exactly, from the probability of each level."""
     cell, odds = cell_at(s, g, 0), s.odds
-    levels, current = np.int64(cell.levels), s.row[cell.slot]
+    levels, current = signed(cell.levels), s.row[cell.slot]
     for level in range(levels):
         s.row[cell.slot] = level
-        odds[level] = log_density(s, g, np.int64(0))
+        odds[level] = log_density(s, g, signed(0))
     possible = exponentiate(odds, levels) > -math.inf
     s.row[cell.slot] = choose(s, odds, levels) if possible else current
 
@@ -60,7 +60,7 @@ def _place_on_ellipse(s: Any, g: Any, cosine: float, sine: float) -> None:
 @step
 def _rough_density(s: Any, g: Any, cosine: float, sine: float) -> float:
     _place_on_ellipse(s, g, cosine, sine)
-    return log_density(s, g, np.int64(g.gaussians))
+    return log_density(s, g, signed(g.gaussians))
 
 
 @step
@@ -71,7 +71,7 @@ def _move_linear(s: Any, g: Any) -> None:
     deviation = s.t
     for c in range(g.linear):
         deviation[c] = s.row[linear_slot(s, g, c)]
-    condition(s, g, np.int64(g.gaussians))
+    condition(s, g, signed(g.gaussians))
     for c in range(g.linear):
         deviation[c] -= s.mean[c]
     draw_noise(s, g)

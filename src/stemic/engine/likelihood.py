@@ -10,7 +10,7 @@ from stemic.engine.louis import add_moments
 from stemic.engine.lowlevel import by_reference
 from stemic.engine.quadrature import cell_count, integrate_group, place_point
 from stemic.engine.random import restart
-from stemic.jit import kernel, step
+from stemic.jit import kernel, signed, step
 
 
 @kernel
@@ -83,12 +83,12 @@ def _integrate_rows(
             g = s.groups[s.items[item]]
             enter(s, g)
             if cell_count(g) == 0:
-                value, points = log_density(s, g, np.int64(0)), np.int64(1)
+                value, points = log_density(s, g, signed(0)), signed(1)
                 s.log_weights[0], s.tags[0, 1] = 1.0, 0
             else:
                 key = s.items[g.cells]
-                level = max(np.int64(levels[i, key]), np.int64(g.first_level))
-                level = min(level, np.int64(g.last_level))
+                level = max(signed(levels[i, key]), signed(g.first_level))
+                level = min(level, signed(g.last_level))
                 while True:
                     restart(s, seed, i * len(s.cells) + key)
                     value, error, points = integrate_group(s, g, level, replicates)
@@ -112,7 +112,7 @@ def _integrate_rows(
 
 @step
 def _expectation(s: Any, g: Any, points: int, slot: int) -> float:
-    total, oriented = 0.0, np.int64(-1)
+    total, oriented = 0.0, signed(-1)
     for point in range(points):
         if s.log_weights[point] > 0:
             oriented = place_point(s, g, point, oriented)

@@ -13,7 +13,7 @@ from stemic.engine.density import node_derivatives, predictor, run_code
 from stemic.engine.gaussian import linear_slot
 from stemic.engine.quadrature import cell_count, place_point
 from stemic.engine.random import normal
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 _NEGLIGIBLE = 1e-12
 _MOST_CUBATURE_POINTS = 20_000
@@ -22,8 +22,8 @@ _MOST_CUBATURE_POINTS = 20_000
 @leaf
 def _changing(s: Any, g: Any, k: int) -> tuple[int, int]:
     """Where the k-th node's changing columns are listed, and how many there are."""
-    first = np.int64(s.items[g.varying + k])
-    return first, np.int64(s.items[g.varying + k + 1]) - first
+    first = signed(s.items[g.varying + k])
+    return first, signed(s.items[g.varying + k + 1]) - first
 
 
 @step
@@ -33,7 +33,7 @@ def _map_features(s: Any, g: Any) -> int:
     for k in range(g.size):
         node = s.nodes[s.items[g.nodes + k]]
         listed, changing = _changing(s, g, k)
-        first = np.int64(node.first)
+        first = signed(node.first)
         for _ in range(node.etas):
             for j in range(node.width):
                 feature_of[first + j], multiplier[first + j] = (
@@ -58,7 +58,7 @@ def _add_point(s: Any, g: Any, weight: float, order: int) -> None:
     for k in range(g.size):
         index = s.items[g.nodes + k]
         node = s.nodes[index]
-        etas, size = np.int64(node.etas), np.int64(node.etas + node.extras)
+        etas, size = signed(node.etas), signed(node.etas + node.extras)
         for eta in range(etas):
             s.u[node.place + eta] = predictor(s, g, k, node, eta)
         node_derivatives(s, index, row[node.response], row[node.event])
@@ -90,7 +90,7 @@ def _add_point(s: Any, g: Any, weight: float, order: int) -> None:
 @step
 def _add_displaced(s: Any, g: Any, point: int, weight: float, order: int) -> None:
     """Add a point moved by `noise` along the unseen axes."""
-    offset = cell_count(g) - np.int64(g.linear)
+    offset = cell_count(g) - signed(g.linear)
     for c in range(g.linear):
         value = s.points[point, offset + c]
         for j in range(g.seen, g.linear):
@@ -102,7 +102,7 @@ def _add_displaced(s: Any, g: Any, point: int, weight: float, order: int) -> Non
 @step
 def _add_cubature(s: Any, g: Any, point: int, weight: float, order: int, exact: bool) -> None:
     """Average over the unseen axes. Scores are quadratic along them, so degree 5 is exact."""
-    noise, first, last = s.noise, np.int64(g.seen), np.int64(g.linear)
+    noise, first, last = s.noise, signed(g.seen), signed(g.linear)
     r = last - first
     if not exact:
         for j in range(first, last):
@@ -147,7 +147,7 @@ def add_moments(
         first[a] = 0.0
         for b in range(a + 1 if order > 1 else 0):
             second[a, b] = hessian[a, b] = 0.0
-    unseen, oriented = np.int64(g.linear) - np.int64(g.seen), np.int64(-1)
+    unseen, oriented = signed(g.linear) - signed(g.seen), signed(-1)
     exact = unseen == 0 or points < 1000 or points * (2 * unseen**2 + 1) < _MOST_CUBATURE_POINTS
     for point in range(points):
         if s.log_weights[point] > _NEGLIGIBLE:
@@ -169,7 +169,7 @@ def add_moments(
 @leaf
 def _parameters(s: Any, g: Any, k: int) -> tuple[int, int]:
     node = s.nodes[s.items[g.nodes + k]]
-    return np.int64(node.first), np.int64(node.first + node.etas * node.width + node.extras)
+    return signed(node.first), signed(node.first + node.etas * node.width + node.extras)
 
 
 @step
@@ -193,9 +193,7 @@ def _add_variance(s: Any, g: Any, count: int, weight: float, lost: np.ndarray) -
     for k in range(g.size):
         start, end = _parameters(s, g, k)
         # The first parameter is an intercept, which has the node's first feature.
-        for a in range(
-            np.int64(feature_of[start]), feature_of[end - 1] + 1 + _changing(s, g, k)[1]
-        ):
+        for a in range(signed(feature_of[start]), feature_of[end - 1] + 1 + _changing(s, g, k)[1]):
             filled = False
             for p in range(start, end):
                 if feature_of[p] != a or multiplier[p] == 0:

@@ -9,6 +9,8 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
+_intrinsic: Any = intrinsic  # its stubs count the typing context as an argument
+
 
 class Reference(types.Type):
     """A pointer to a named tuple, whose fields read as the tuple's do."""
@@ -32,7 +34,7 @@ class _ReferenceModel(models.PrimitiveModel):
 class _ReferenceFields(AttributeTemplate):
     key = Reference
 
-    def generic_resolve(self, kind: Reference, name: str) -> Any:
+    def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
         fields = kind.target.fields
         return kind.target[fields.index(name)] if name in fields else None
 
@@ -44,7 +46,7 @@ def _read_field(context: Any, builder: Any, kind: Reference, pointer: Any, name:
     return impl_ret_borrowed(context, builder, kind.target[index], value)
 
 
-@intrinsic
+@_intrinsic
 def by_reference(typing_context: Any, target: Any) -> Any:
     """Point at a kernel's argument. By value, every call would copy some 400 words."""
 
@@ -54,7 +56,7 @@ def by_reference(typing_context: Any, target: Any) -> Any:
     return Reference(target)(target), generate
 
 
-@intrinsic
+@_intrinsic
 def call_family(
     typing_context: Any,
     address: Any,

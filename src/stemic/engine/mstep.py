@@ -7,7 +7,7 @@ import numpy as np
 
 from stemic.engine.density import copy, node_derivatives
 from stemic.engine.linalg import damped_cholesky, newton_step
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 # A slight pull towards the anchor keeps the chain finite when one imputation separates a node.
 _RIDGE = 1e-3
@@ -82,7 +82,7 @@ def _column(s: Any, node: Any, j: int) -> int:
 @step
 def maximise_gaussian(s: Any, d: Any, index: int) -> None:
     node, cross, x = s.nodes[index], d.information, d.gathered
-    p, beta = np.int64(node.width), s.theta[node.first :]
+    p, beta = signed(node.width), s.theta[node.first :]
     for a in range(p + 1):
         for b in range(a + 1):
             cross[a, b] = d.gram[
@@ -106,7 +106,7 @@ def maximise_gaussian(s: Any, d: Any, index: int) -> None:
         squares -= beta[a] * (cross[p, a] + d.score[a])
     for a in range(p):
         cross[a, a] += _TINY_RIDGE * n  # a column that a resample lacks keeps its coefficient
-    gain = _solve(d, np.int64(node.first), p)
+    gain = _solve(d, signed(node.first), p)
     if gain < math.inf:
         for a in range(p):
             beta[a] += d.direction[a]
@@ -137,7 +137,7 @@ def _objective(s: Any, d: Any, index: int, ridge: float) -> float:
         d.score,
         d.information,
     )
-    p, etas, extras = np.int64(node.width), np.int64(node.etas), np.int64(node.extras)
+    p, etas, extras = signed(node.width), signed(node.etas), signed(node.extras)
     theta, u, slots, size = (
         s.theta[node.first :],
         s.u[node.place :],
@@ -187,11 +187,11 @@ def maximise_by_newton(s: Any, d: Any, index: int) -> None:
     """Climb from the last maximum. A node whose data never change is solved once, precisely."""
     node = s.nodes[index]
     ridge, tolerance = (_RIDGE, 0.05) if s.moving[index] else (_TINY_RIDGE, 1e-8)
-    slopes = np.int64(node.etas * node.width)
-    theta, size = s.theta[node.first :], slopes + np.int64(node.extras)
+    slopes = signed(node.etas * node.width)
+    theta, size = s.theta[node.first :], slopes + signed(node.extras)
     value = _objective(s, d, index, ridge)
     for _ in range(200):
-        gain, longest = _solve(d, np.int64(node.first), size), 0.0
+        gain, longest = _solve(d, signed(node.first), size), 0.0
         if not gain < math.inf:
             return
         for a in range(size):

@@ -40,6 +40,7 @@ class Structure:
     folded: list[int]  # [node]: the cells in which its terms may not be monotone and smooth
     log_concave: list[bool]  # [node]
     slots: list[int]  # [slot]: the cells it depends on
+    interacting: int  # the cells that share a design column with another column
     ignored: int = 0  # nodes to leave out of every row
     target: tuple[int, int] = (-1, 0)  # a cell, and a slot of it whose expectation is wanted
 
@@ -223,6 +224,7 @@ class Planner:
             "size": len(ordered),
             "gaussians": (nodes & self.gaussian).bit_count(),
         }
+        group["steady"] = int(not linear & self.structure.interacting)
         concave = all(self.structure.log_concave[k] for k in ordered)
         counts = any(self.kinds[c] == COUNT for c in curved)
         group["guarded"] = int(bool(group["folded"] or sampled or counts or not concave))

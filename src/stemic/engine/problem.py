@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from stemic.engine import rules
-from stemic.engine.arrays import FIRST_LATTICE, MAX_COMPONENTS, REAL, REPLICATES, Program, State
+from stemic.engine.arrays import (
+    FIRST_LATTICE,
+    MAX_COMPONENTS,
+    REAL,
+    REPLICATES,
+    Plan,
+    Program,
+    State,
+)
 from stemic.engine.plan import Planner, Structure, mask_of
 from stemic.families.family import Family, families
 
@@ -167,8 +175,8 @@ class Problem:
         vars(self).update(state, _local=threading.local())
         # joblib hands workers read-only maps, which numba would compile for afresh.
         for name in ("table", "weights", "pattern"):
-            setattr(self, name, np.require(getattr(self, name), requirements="WE"))
-        self.plan = self.plan._make(np.require(part, requirements="WE") for part in self.plan)
+            setattr(self, name, np.require(getattr(self, name), requirements=["W", "E"]))
+        self.plan = Plan(*(np.require(part, requirements=["W", "E"]) for part in self.plan))
 
     @property
     def is_stochastic(self) -> bool:
@@ -230,6 +238,7 @@ class Problem:
             mean=empty(d),
             axes=empty((d, d)),
             volume=empty(1),
+            held=np.zeros(1, dtype=np.int64),
             noise=empty(d),
             t=empty(d),
             trial=empty(d),
@@ -257,7 +266,7 @@ class Problem:
         )
 
     def new_levels(self, lattice: int | None = None) -> np.ndarray:
-        """Return the record of which rule each integral uses, at the smallest or a given lattice."""
+        """Return a record of each integral's rule, starting at the smallest or a given lattice."""
         start = 0 if lattice is None else FIRST_LATTICE + lattice
         return np.full((len(self.table), max(len(self.program.cells), 1)), start, dtype=np.int8)
 
@@ -282,7 +291,7 @@ class Problem:
         complete, lost = np.zeros((2, k, k) if order > 1 else (2, 0, 0))
         # Quadrature errors may share a sign. Lattice errors are independent.
         linear, root = max(weights @ self._rough, 1.0), max(weights**2 @ self._rough, 1.0) ** 0.5
-        # Past 10,000 rows the error may grow as the sampling error does, so that time stays linear.
+        # Past 10,000 rows the error may grow as the sampling error does, to keep time linear.
         many = max(np.count_nonzero(self._rough) / 10_000, 1.0)
         tolerances = max(tolerance / linear, 1e-7), tolerance / root * many**0.5
         for start in range(0, n, _ROWS_PER_CALL):
@@ -346,10 +355,11 @@ class Chain:
         weights: np.ndarray,
     ) -> None:
         self.problem, self.theta, self._fresh = problem, theta, True
+        order = np.argsort(problem.pattern[rows], kind="stable")  # like rows share their algebra
         self.sample = _sample(
-            problem.table[rows],
-            problem.pattern[rows],
-            weights,
+            problem.table.take(rows[order], axis=0),
+            problem.pattern[rows[order]],
+            weights[order],
             free.copy(),
             theta.copy(),
             len(problem.plan.gram_slots),

@@ -22,7 +22,7 @@ from stemic.engine.linalg import (
 )
 from stemic.engine.random import choose
 from stemic.families.special import HALF_LOG_2PI
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 _STEP = 1e-3
 _PILOT_SWEEPS = 12
@@ -30,7 +30,7 @@ _PILOT_SWEEPS = 12
 
 @leaf
 def dimension(g: Any) -> int:
-    return np.int64(g.curved + g.seen)
+    return signed(g.curved + g.seen)
 
 
 @step
@@ -55,7 +55,7 @@ def log_integrand(s: Any, g: Any, t: np.ndarray, whole: bool) -> float:
         for j in range(g.seen):
             value += s.axes[j, c] * t[g.curved + j]
         row[linear_slot(s, g, c)] = value
-    total += log_density(s, g, np.int64(0))
+    total += log_density(s, g, signed(0))
     return total if total < math.inf else -math.inf
 
 
@@ -134,7 +134,7 @@ def _is_too_narrow(s: Any, g: Any) -> bool:
 def find_modes(s: Any, g: Any, lattice: bool) -> tuple[int, float]:
     """Fill the proposal's components. Return their number and a rough log integral."""
     q, found, total = dimension(g), 0, -math.inf
-    for start in range(min(1 + 2 * np.int64(g.folded), MAX_COMPONENTS - 1)):
+    for start in range(min(1 + 2 * signed(g.folded), MAX_COMPONENTS - 1)):
         for i in range(q):
             s.centres[found, i] = 0.0
         if start:
@@ -168,12 +168,12 @@ def estimate_chances(s: Any, g: Any) -> None:
     for i in range(dimension(g)):
         s.centres[0, i] = 0.0
     for sweep in range(-2, _PILOT_SWEEPS):
-        if sweep == 0 and _climb(s, g, np.int64(0)) == -math.inf:
+        if sweep == 0 and _climb(s, g, signed(0)) == -math.inf:
             for i in range(dimension(g)):
                 s.centres[0, i] = 0.0
         for i in range(g.sampled):
             cell = cell_at(s, g, g.listed + i)
-            levels, total = np.int64(cell.levels), 0.0
+            levels, total = signed(cell.levels), 0.0
             for level in range(levels):
                 s.row[cell.slot] = level
                 odds[level] = log_integrand(s, g, s.centres[0], whole)

@@ -21,14 +21,14 @@ from stemic.engine.proposal import (
     squared_distance,
 )
 from stemic.engine.random import uniform
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 _NEGLIGIBLE = 20.0  # on the log scale
 
 
 @leaf
 def cell_count(g: Any) -> int:
-    return np.int64(g.listed + g.sampled + g.curved + g.linear)
+    return signed(g.listed + g.sampled + g.curved + g.linear)
 
 
 @step
@@ -53,14 +53,14 @@ def _evaluate(s: Any, g: Any, component: int) -> float:
 
 @step
 def _hermite(s: Any, g: Any, rule: int, replicate: int, combination: int, count: int) -> int:
-    q, order = dimension(g), np.int64(s.hermite_orders[rule])
+    q, order = dimension(g), signed(s.hermite_orders[rule])
     for point in range(order**q):
         log_weight, rest = -s.masses[0], point
         for i in range(q):
             s.t[i] = s.hermite[rule, 0, rest % order]
             log_weight += s.hermite[rule, 1, rest % order]
             rest //= order
-        _record(s, g, count, log_weight + _evaluate(s, g, np.int64(0)), replicate, combination)
+        _record(s, g, count, log_weight + _evaluate(s, g, signed(0)), replicate, combination)
         count += 1
     return count
 
@@ -71,14 +71,14 @@ def _lattice(
 ) -> int:
     """Sample each component on one shifted lattice, through the quantiles of Student's t₂."""
     q, vector, shift = dimension(g), s.lattices[rule], s.shift
-    n, width = np.int64(vector[0]), q + np.int64(g.sampled)
+    n, width = signed(vector[0]), q + signed(g.sampled)
     for i in range(width):
         shift[i] = uniform(s)
     for component in range(components):
         for point in range(n):
             log_weight = -math.log(n)
             for i in range(width):
-                u = (point * np.int64(vector[1 + i])) % n / n + shift[i]
+                u = (point * signed(vector[1 + i])) % n / n + shift[i]
                 u -= np.floor(u)
                 if i < q:
                     s.t[i] = (2 * u - 1) / math.sqrt(2 * u * (1 - u))
@@ -114,16 +114,16 @@ def _add_combination(
     if q + g.sampled == 0:
         if room < 1:
             return -1
-        _record(s, g, count, log_integrand(s, g, s.t, np.bool_(True)), np.int64(0), combination)
+        _record(s, g, count, log_integrand(s, g, s.t, np.bool_(True)), signed(0), combination)
         return count + 1
     if g.sampled:
         estimate_chances(s, g)
     components, mass = find_modes(s, g, level >= FIRST_LATTICE)
     if level < FIRST_LATTICE:
-        if room < 3 * np.int64(s.hermite_orders[level + 2]) ** q:
+        if room < 3 * signed(s.hermite_orders[level + 2]) ** q:
             return -1
         # The other "replicates" are the next two smaller rules, which measure the error.
-        for replicate in range(min(replicates, 3)):
+        for replicate in range(3 if replicates > 1 else 1):
             count = _hermite(s, g, level + 2 - replicate, replicate, combination, count)
         return count
     rule = level - FIRST_LATTICE
@@ -167,7 +167,7 @@ def integrate_group(s: Any, g: Any, level: int, replicates: int) -> tuple[float,
     weights, tags = s.log_weights, s.tags
     for i in range(g.listed):
         s.row[cell_at(s, g, i).slot], s.odometer[0, i], s.odometer[1, i] = 0.0, -math.inf, -math.inf
-    count, combination, total, status = np.int64(0), np.int64(0), -math.inf, 1
+    count, combination, total, status = signed(0), signed(0), -math.inf, 1
     while status == 1:
         end = _add_combination(s, g, level, replicates, combination, count, total)
         if end < 0:
@@ -210,7 +210,7 @@ def place_point(s: Any, g: Any, index: int, oriented: int) -> int:
     """Put a point's cells in the row, with the axes of its combination, and return that."""
     for position in range(cell_count(g)):
         s.row[cell_at(s, g, position).slot] = s.points[index, position]
-    combination = np.int64(s.tags[index, 1])
+    combination = signed(s.tags[index, 1])
     if combination != oriented and g.listed and g.linear > g.seen:
         orient(s, g)
         for position in range(cell_count(g)):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stemic.jit import leaf, step
+from stemic.jit import leaf, signed, step
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -32,7 +32,7 @@ def uniform(s: Any) -> float:
     """Draw from the open unit interval."""
     state = s.random
     state[0] += _INCREMENT
-    return (float(np.int64(_mix(state[0]) >> np.uint64(12))) + 0.5) * 2.0**-52
+    return (float(signed(_mix(state[0]) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @step

@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 
-HERMITE_ORDERS = np.array([1, 3, 5, 7, 10, 14, 20, 28, 40, 56])
+# All odd: even rules agree, wrongly, on an integrand with a step near its mode.
+HERMITE_ORDERS = np.array([1, 3, 5, 7, 9, 13, 19, 27, 39, 55])
 # Each prime with a primitive root.
 _PRIMES = {
     17: 3,

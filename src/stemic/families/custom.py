@@ -31,7 +31,8 @@ def custom_family(
         float(logpdf(0.5 if support == "unit" else 1.0, _PROBE["eta"], *values))
     except Exception as error:
         raise StemicError(
-            f"The log-density of {name!r} must be called as logpdf({', '.join(['y', 'eta', *parameters])}) "
+            f"The log-density of {name!r} must be called as "
+            f"logpdf({', '.join(['y', 'eta', *parameters])}) "
             f"and return one number, but it raised {type(error).__name__}: {error}"
         ) from error
 

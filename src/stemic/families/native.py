@@ -90,7 +90,7 @@ def _built_in(kernel: Any, logpdf: Any, positive: tuple[bool, ...]) -> Native:
         kernel = _as_kernel(register_jitable(error_model="numpy")(logpdf), positive)
         kernel.__qualname__ = logpdf.__name__
     function = cached(functools.partial(numba.cfunc, _SIGNATURE), kernel, module)
-    return Native(function.address, True, function)
+    return Native(function.address or 0, True, function)
 
 
 def _users(logpdf: Any, positive: tuple[bool, ...]) -> Native:
@@ -98,7 +98,7 @@ def _users(logpdf: Any, positive: tuple[bool, ...]) -> Native:
     try:
         jitted = numba.njit(logpdf, error_model="numpy")
         function = numba.cfunc(_SIGNATURE, error_model="numpy")(_as_kernel(jitted, positive))
-        return Native(function.address, True, function)
+        return Native(function.address or 0, True, function)
     except (NumbaError, TypeError):
         kernel = _as_kernel(logpdf, positive)
 

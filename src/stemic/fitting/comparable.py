@@ -58,7 +58,9 @@ def with_shared_indicators(
     The node takes the fully observed terms of all the others if `pooled`, or else of the fullest.
     """
     model, added = candidates[name], []
-    incomplete = {str(label): bool(is_missing(frame[label]).any()) for label in labels_of(frame).values()}
+    incomplete = {
+        str(label): bool(is_missing(frame[label]).any()) for label in labels_of(frame).values()
+    }
     donors: dict[str, list[Node]] = {}
     for node in (node for other in candidates.values() for node in other.nodes):
         if (
@@ -159,5 +161,6 @@ def _check_nested(full: "Fit", restricted: "Fit") -> None:
     for key in full.params.index[full.bse == 0]:
         if restricted.params.get(key, 0.0) != full.params[key]:
             raise StemicError(
-                f"The fits are not nested: the larger one alone fixes {key!r}. Compare them with rank."
+                f"The fits are not nested: the larger one alone fixes {key!r}. Compare them with "
+                "rank."
             )

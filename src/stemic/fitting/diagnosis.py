@@ -1,5 +1,7 @@
 """What a fit's user should know, in words."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,10 +15,11 @@ from stemic.model.expressions import reads
 from stemic.model.parameters import Parameters
 
 
-def undetermined(jacobian: np.ndarray, spread: Spread, directions: np.ndarray) -> np.ndarray:
+def undetermined(jacobian: Any, spread: Spread, directions: np.ndarray) -> np.ndarray:
     """Flag the user's parameters that move along any of the directions."""
-    errors = np.linalg.norm(jacobian @ spread.root, axis=1)
-    floor = 1e-6 * np.abs(jacobian).max(axis=1, initial=0)
+    if not directions.size:
+        return np.zeros(jacobian.shape[0], dtype=bool)
+    errors, floor = np.linalg.norm(jacobian @ spread.root, axis=1), 1e-6 * abs(jacobian).sum(axis=1)
     return np.linalg.norm(jacobian @ directions, axis=1) > np.maximum(0.02 * errors, floor)
 
 
@@ -29,7 +32,8 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[s
         notes.append(
             Doubt(
                 "The model is not identified: the observed data cannot determine "
-                f"{_named(labels[undetermined(jacobian, spread, spread.flat)])}. Their estimates are "
+                f"{_named(labels[undetermined(jacobian, spread, spread.flat)])}. Their estimates "
+                "are "
                 "arbitrary, their standard errors infinite, and the criteria count too many "
                 "parameters. Remove a term, or hold one with fixed= or st.sensitivity."
             )
@@ -41,7 +45,8 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[s
         ]
         text = (
             f"The chain mixes slowly: {spread.fmi:.1%} of the information is missing in one "
-            f"direction, chiefly on {_named(weak)}. Estimates there lean on the model's assumptions."
+            f"direction, chiefly on {_named(weak)}. Estimates there lean on the model's "
+            "assumptions."
         )
         notes.append(Doubt(text) if spread.fmi > 0.995 else text)
     return (
@@ -120,7 +125,8 @@ def _maxima(binding: Binding, solution: Solution) -> list[str]:
     if best - solution.others[0][0] < 3:
         return [
             Doubt(
-                f"{text} The data hardly tell them apart, so the standard errors are too small. See st.sensitivity."
+                f"{text} The data hardly tell them apart, so the standard errors are too small. "
+                "See st.sensitivity."
             )
         ]
     return [text]
@@ -131,7 +137,8 @@ def _beyond(binding: Binding, solution: Solution) -> list[str]:
         return []
     node, term = binding.parameters.labels[solution.beyond[1]]
     return [
-        f"The highest finite peak is reported. The likelihood rises again, to {solution.beyond[0]:.1f} "
+        "The highest finite peak is reported. The likelihood rises again, to "
+        f"{solution.beyond[0]:.1f} "
         f"or more, as {term!r} in {node!r} grows without bound and missingness becomes a sharp "
         "threshold. That often means a skewed column under a symmetric family."
     ]
@@ -150,7 +157,8 @@ def _precision(solution: Solution, settings: Settings) -> list[str]:
                 "The fit did not converge, and may have no finite maximum. Simplify the model, or "
                 "hold an MNAR coefficient with fixed=."
                 if settings.finish
-                else f"The chain is too short: its effective sample size is {solution.run.size:.0f}. Allow "
+                else "The chain is too short: its effective sample size is "
+                f"{solution.run.size:.0f}. Allow "
                 "more iterations, or leave finish=True."
             )
         )
@@ -162,6 +170,9 @@ def _precision(solution: Solution, settings: Settings) -> list[str]:
             )
         )
     elif error > max(3 * settings.tolerance, 0.05):
-        text = f"The integration error of llf is {error:.2g}, above the tolerance of {settings.tolerance:g}."
+        text = (
+            f"The integration error of llf is {error:.2g}, above the tolerance of "
+            f"{settings.tolerance:g}."
+        )
         notes.append(Doubt(text) if error > 0.25 else text)
     return notes

@@ -112,7 +112,15 @@ class Fit(Printable):
 
     @functools.cached_property
     def bse(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), self.params.index, name="se")
+        root, lost = self._root()
+        errors = np.where(lost, np.inf, np.linalg.norm(root, axis=1))
+        return pd.Series(errors, self.params.index, name="se")
+
+    def _root(self) -> tuple[np.ndarray, np.ndarray]:
+        """A square root of the finite covariance, and which parameters have none."""
+        spread, jacobian = self._record.spread, self._record.parameters.jacobian(self._record.theta)
+        lost = undetermined(jacobian, spread, np.c_[spread.unbounded, spread.flat])
+        return np.where(lost[:, None], 0.0, jacobian @ spread.root), lost
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, from Louis' identity.
@@ -122,9 +130,7 @@ class Fit(Printable):
         DataFrame
             A parameter with an infinite variance has covariances of 0.
         """
-        spread, jacobian = self._record.spread, self._record.parameters.jacobian(self._record.theta)
-        lost = undetermined(jacobian, spread, np.c_[spread.unbounded, spread.flat])
-        root = np.where(lost[:, None], 0.0, jacobian @ spread.root)
+        root, lost = self._root()
         covariance = root @ root.T
         covariance[lost, lost] = np.inf
         return pd.DataFrame(covariance, self.params.index, self.params.index)

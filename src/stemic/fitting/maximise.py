@@ -17,7 +17,7 @@ from stemic.model.binding import Binding
 from stemic.randomness import kernel_seed
 
 # The effective sample size asked of the chain, and its greatest length.
-_BEFORE_FINISH, _PLAIN = (8, 256), (400, 2**15)
+_BEFORE_FINISH, _PLAIN = (4, 256), (400, 2**15)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,8 @@ def predict(record: Record, data: pd.DataFrame, column: str, root: int) -> pd.Se
     model = record.model
     if column not in model._modelled:
         raise StemicError(
-            f"The model has no node for {column!r}, so it cannot predict it. {nearest(column, model._modelled)}"
+            f"The model has no node for {column!r}, so it cannot predict it. "
+            f"{nearest(column, model._modelled)}"
         )
     response = record.parameters.locate(column)[0].response
     if response.family.name == "StudentT":

@@ -8,7 +8,7 @@ import numpy as np
 
 from stemic.engine.arrays import REPLICATES
 from stemic.engine.problem import Likelihood
-from stemic.fitting.curvature import Curvature, Geometry
+from stemic.fitting.curvature import WEAK, Curvature, Geometry
 
 _FIRST_REACH = 6.0
 STEEP = 25.0  # a coefficient of a standardised column that has become a threshold
@@ -105,11 +105,11 @@ def climb(
         previous, gain, length = gain, float(here.score @ step / 2), reach(step)
         noise = min(here.at.error, 0.05)
         # Information is singular only on a ridge itself, so a suspected one is reached exactly.
-        ridge = abs(curvature.shares).min(initial=1.0) < 0.02
+        ridge = curvature.flattest < WEAK
         settled = gain < (precision * 1e-6 if ridge else precision) or 0.5 * previous < gain < noise
         # The information can be reused while the predictors have hardly moved.
-        fresh = 0.02 * min(1.0, 5 * abs(curvature.shares.min(initial=1.0)))
-        if settled and curvature.shares.min(initial=1.0) < -2e-3:
+        fresh = 0.02 * min(1.0, 5 * abs(curvature.least))
+        if settled and curvature.least < -2e-3:
             there = _leave_saddle(surface, here, curvature, noise)
             if there is None:
                 return Summit(here.theta, here.value, True, gain, curvature)
@@ -122,7 +122,7 @@ def climb(
             max(noise / 4, 1e-4) if steep else 1e-10 if ridge else 1e-7
         ):  # on a ridge, or near a supremum
             return Summit(here.theta, here.value, True, gain, curvature)
-        near = curvature.shares.min(initial=1.0) > 0 and gain < 5
+        near = curvature.least > 0 and gain < 5
         heading = (
             (surface.moved(here.theta, step), here.value + gain)
             if near
@@ -155,7 +155,7 @@ def climb(
             elif damping > 100:
                 return Summit(here.theta, here.value, gain < 0.005 + 2 * noise, gain, curvature)
             else:
-                damping, allowed = max(8 * damping, abs(curvature.shares).min(), 1e-4), size / 2
+                damping, allowed = max(8 * damping, curvature.flattest, 1e-4), size / 2
         damping, allowed = (damping / 8 if damping > 1e-3 else 0.0), max(allowed, 3 * size)
         here, drift = there, drift + size
         if order == 2:
@@ -167,7 +167,7 @@ def _leave_saddle(
     surface: Surface, here: Point, curvature: Curvature, noise: float
 ) -> Point | None:
     """Step along the axis on which the likelihood bends upwards, if that really gains."""
-    axis = curvature.axes[:, 0] / np.sqrt(-curvature.shares[0])
+    axis = curvature.lowest_axis / np.sqrt(-curvature.least)
     axis *= min(1.0, 1 / surface.geometry.reach(axis))
     for length in (1.0, -1.0, 0.25, -0.25):
         theta = surface.moved(here.theta, length * axis)

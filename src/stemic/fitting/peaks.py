@@ -120,10 +120,10 @@ def look_beyond(
 def _is_known(peaks: list[Summit], surface: Surface, theta: np.ndarray, value: float) -> bool:
     """Whether a point is within about a standard error of a peak, or on the same flat ridge."""
     for peak in peaks:
-        offset = np.linalg.solve(peak.curvature.axes, (theta - peak.theta)[surface.geometry.free])
-        shares, gap = np.abs(peak.curvature.shares), abs(peak.value - value)
-        if (shares @ offset**2 < 1 and gap < 0.5 + 3 * surface.tolerance) or (
-            shares.min() < 1e-3 and gap < 0.02 + surface.tolerance
+        gap, ridge = abs(peak.value - value), peak.curvature.flattest < 1e-3
+        near = peak.curvature.distance((theta - peak.theta)[surface.geometry.free]) < 1
+        if (near and gap < 0.5 + 3 * surface.tolerance) or (
+            ridge and gap < 0.02 + surface.tolerance
         ):
             return True
     return False

@@ -69,7 +69,8 @@ class Posterior(Printable):
     def _blocks(self) -> list[Block]:
         return [
             Heading(f"Posterior from {counted(len(self.draws), 'draw')}"),
-            f"Smallest effective sample size {self.ess:.0f}, DIC {self.dic:.2f}, effective parameters {self.p_dic:.1f}",
+            f"Smallest effective sample size {self.ess:.0f}, DIC {self.dic:.2f}, effective "
+            f"parameters {self.p_dic:.1f}",
             Table(self.table, {"ess": ".0f"}),
             Notes(self.notes),
         ]
@@ -91,9 +92,7 @@ class _Target:
             if summit is None:
                 raise StemicError("The posterior has no mode near the fit. Check the priors.")
             self.centre, self.levels = summit.theta, surface.levels
-        self.axes = summit.curvature.axes / np.sqrt(
-            np.maximum(np.abs(summit.curvature.shares), 1e-4)
-        )
+            self.axes = summit.curvature.root(1e-4)
 
     def thetas(self, z: np.ndarray) -> np.ndarray:
         thetas = np.tile(self.centre, (*z.shape[:-1], 1))
@@ -176,7 +175,7 @@ def sample_posterior(fit: Fit, priors: Priors, draws: int, root: int) -> Posteri
         flat = thetas.reshape(-1, thetas.shape[-1])
         llf = sampler.get_log_prob(flat=True) - prior.log_density(flat)
         at_mean = target.llf(flat.mean(axis=0))
-    return Posterior(fit, thetas, llf, at_mean, _notes(fit, size, draws))
+    return Posterior(fit, thetas, llf, at_mean, _notes(fit, prior, size, draws))
 
 
 def _first_walkers(target: _Target, walkers: int, rng: np.random.Generator) -> np.ndarray:
@@ -193,19 +192,25 @@ def _first_walkers(target: _Target, walkers: int, rng: np.random.Generator) -> n
     raise StemicError("The priors exclude every value that the data allow. Check their scale.")
 
 
-def _notes(fit: Fit, size: float, draws: int) -> list[str]:
+def _notes(fit: Fit, prior: Prior, size: float, draws: int) -> list[str]:
     notes: list[str] = []
     if size < draws:
-        text = f"The sampler mixed slowly, and reached an effective sample size of {size:.0f}, not {draws}."
+        text = (
+            f"The sampler mixed slowly, and reached an effective sample size of {size:.0f}, not "
+            f"{draws}."
+        )
         notes.append(Doubt(text) if size < 100 else text)
     if np.isinf(fit.bse).any():
         notes.append(
             "The data do not bound some parameters (see the fit's notes), so their priors do."
         )
-    if any(value > fit.llf - 5 for value, _ in fit._solution.others):
+    values, thetas = zip((fit.llf, fit._record.theta), *fit._solution.others, strict=True)
+    heights = values + prior.log_density(np.array(thetas))
+    if (heights[1:] > heights[0] - 5).any():
         notes.append(
             Doubt(
-                "The likelihood has another peak of similar height, which the sampler may not have visited."
+                "The likelihood has another peak of similar height, which the sampler may not "
+                "have visited."
             )
         )
     return notes

@@ -50,7 +50,7 @@ class Prior:
         for position, prior in self._given.items():
             shown = parameters.visible[:position].sum()
             low, middle, high = prior.ppf([0.1587, 0.5, 0.8413])
-            row = jacobian[shown] / ((high - low) / 2)
+            row = (np.arange(len(values)) == shown) @ jacobian / ((high - low) / 2)
             precision += np.outer(row, row)
             pull += row * (row @ theta[free] + (middle - values[shown]) / ((high - low) / 2))
         return precision, np.linalg.solve(precision, pull)

@@ -28,7 +28,7 @@ class Residuals:
 
 
 def quantile_residuals(fit: Fit) -> list[Residuals]:
-    """Check each node on one completed data set, since observed rows alone are a selected sample."""
+    """Check each node on one completed set, since observed rows alone are a selected sample."""
     binding, theta, rng = fit._binding, fit._record.theta, stream(fit.seed, 9)
     rows = binding.subjects
     rows = rows if len(rows) <= _MOST_ROWS else rng.choice(rows, _MOST_ROWS, replace=False)

@@ -100,7 +100,8 @@ def search(
     check_count("max_steps", max_steps, 0)
     if not isinstance(model, Model):
         raise StemicError(
-            f"search starts from a Model, not {type(model).__name__}. Use fit.model, or one from st.suggest."
+            f"search starts from a Model, not {type(model).__name__}. Use fit.model, or one from "
+            "st.suggest."
         )
     frame, root, notes = check_frame(data).copy(), root_seed(seed), list[str]()
     model, kept = _with_analysis(model, as_regression(analysis), notes)
@@ -170,13 +171,15 @@ def _with_analysis(
     outcome, terms = regression._outcomes[0], regression._formula.terms
     if outcome not in model._modelled:
         raise StemicError(
-            f"The model has no node for {outcome!r}, the analysis's outcome, to keep its terms in. Add one."
+            f"The model has no node for {outcome!r}, the analysis's outcome, to keep its terms in. "
+            "Add one."
         )
     node = model._node(outcome)
     if lacking := [term for term in terms if term.key not in {t.key for t in node._formula.terms}]:
         model = model.replace(node._with_terms([*node._formula.terms, *lacking]))
         notes.append(
-            f"The analysis's {quoted(t.name for t in lacking)} went into the node for {outcome!r} at the start."
+            f"The analysis's {quoted(t.name for t in lacking)} went into the node for {outcome!r} "
+            "at the start."
         )
     return model, {(outcome, term.key) for term in terms}
 

@@ -120,11 +120,9 @@ def _record(document: dict[str, Any]) -> Record:
         parameters.free.sum(),
     )
     stored = {name: np.array(value, dtype=float) for name, value in document["spread"].items()}
+    unbounded, flat = (stored[n].reshape(k, len(stored[n].T)) for n in ("unbounded", "flat"))
     spread = Spread(
-        stored["root"].reshape(k, k),
-        *(stored[n].reshape(k, len(stored[n].T)) for n in ("unbounded", "flat")),
-        float(stored["fmi"]),
-        stored["weakest"],
+        stored["root"].reshape(k, k), unbounded, flat, float(stored["fmi"]), stored["weakest"]
     )
     listed = [value for *_, value in document["params"]]
     if not (

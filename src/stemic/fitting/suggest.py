@@ -143,7 +143,8 @@ class _Drafter:
         self.order += [outcome] if outcome else []
         if not self.order:
             raise StemicError(
-                "No usable column has a missing value. Name an outcome=, or check how missing values are coded."
+                "No usable column has a missing value. Name an outcome=, or check how missing "
+                "values are coded."
             )
         self.counts = (
             np.ones(len(frame))
@@ -187,7 +188,7 @@ class _Drafter:
         self, target: np.ndarray, names: Sequence[str], families: dict[str, str], rows: float
     ) -> list[Term]:
         """Main effects of the columns, or of those most related to the target if rows are few."""
-        kept, room = set(), max(min(rows / _ROWS_A_COEFFICIENT, _MOST_PREDICTORS), 1)
+        kept, room = set[str](), max(min(rows / _ROWS_A_COEFFICIENT, _MOST_PREDICTORS), 1)
         for name in sorted(names, key=lambda name: -_association(target, self.kinds[name].values)):
             if self.kinds[name].width <= room:
                 kept, room = kept | {name}, room - self.kinds[name].width
@@ -290,7 +291,8 @@ class _Drafter:
         if left := [name for name in self.order if lacking[name] and name not in chosen]:
             self.notes.append(
                 f"Every candidate takes {quoted(left)} to be missing at random: only the "
-                f"{_MOST_INDICATORS} commonest patterns with {counted(_LEAST_EVENTS, 'missing value')} or more are modelled."
+                f"{_MOST_INDICATORS} commonest patterns with "
+                f"{counted(_LEAST_EVENTS, 'missing value')} or more are modelled."
             )
         return chosen
 
@@ -304,7 +306,8 @@ class _Drafter:
             chance = self._prune(
                 make_node(
                     "Missing",
-                    f"{quote(name)} ~ {' + '.join(f'missing({quote(c)})' for c in indicators[:i]) or 1}",
+                    f"{quote(name)} ~ "
+                    f"{' + '.join(f'missing({quote(c)})' for c in indicators[:i]) or 1}",
                 )
             )
             events = min(self.counts @ kind.missing, self.counts @ ~kind.missing)

@@ -64,7 +64,8 @@ class Runner:
         for name in binary:
             if name in binding.cells and not binding.cells[name].labels:
                 raise StemicError(
-                    f"The analysis needs {name!r} to be binary, but its node imputes other values. Use Bernoulli."
+                    f"The analysis needs {name!r} to be binary, but its node imputes other values. "
+                    "Use Bernoulli."
                 )
 
     def run(self, rows: np.ndarray, drawn: Values, resampled: bool = False) -> Estimate:
@@ -144,6 +145,7 @@ def refuse_unknown(estimates: Sequence[Estimate]) -> None:
     unknown = np.all([np.isnan(estimate.values) for estimate in estimates], axis=0)
     if unknown.any():
         raise StemicError(
-            f"The analysis gives no estimate for {quoted(np.array(estimates[0].names, dtype=object)[unknown])}. "
+            "The analysis gives no estimate for "
+            f"{quoted(np.array(estimates[0].names, dtype=object)[unknown])}. "
             "In a regression such terms are constant or collinear: remove one."
         )

@@ -36,7 +36,8 @@ def check_congenial(formula: Formula, binding: Binding) -> list[str]:
     if left := sorted(c for c in used - imputed if is_missing(binding.frame[labels[c]]).any()):
         notes.append(
             Doubt(
-                f"The analysis uses {quoted(left)}, which no node imputes, so it may have dropped rows. Add a node."
+                f"The analysis uses {quoted(left)}, which no node imputes, so it may have dropped "
+                "rows. Add a node."
             )
         )
     if not imputed or not outcomes:
@@ -49,8 +50,10 @@ def check_congenial(formula: Formula, binding: Binding) -> list[str]:
     if omitted:
         notes.append(
             Doubt(
-                f"The imputation model leaves out {quoted(omitted)} of the analysis, so estimates are "
-                f"biased towards zero. Give the model a node for {quoted(sorted(outcomes))} with the "
+                f"The imputation model leaves out {quoted(omitted)} of the analysis, so estimates "
+                "are "
+                f"biased towards zero. Give the model a node for {quoted(sorted(outcomes))} with "
+                "the "
                 "analysis's terms."
             )
         )

@@ -106,7 +106,8 @@ class Design:
         levels = designer.levels(inner)
         if len(levels) != 2:
             raise StemicError(
-                f"The outcome {factor.name!r} has {counted(len(levels), 'level')} and binomial needs "
+                f"The outcome {factor.name!r} has {counted(len(levels), 'level')} and binomial "
+                "needs "
                 "two. Recode it, or compare it, as in I(y > 0)."
             )
         self.notes.append(
@@ -167,13 +168,15 @@ class Design:
         ):
             j = int(np.argmin(np.r_[np.isfinite(gram.diagonal()[:-1]), False]))
             raise StemicError(
-                f"The analysis cannot use some imputed values of {quoted(self._reads[j])}: they are "
+                f"The analysis cannot use some imputed values of {quoted(self._reads[j])}: they "
+                "are "
                 "outside the range of its term or family. Impute with a family that stays in "
                 "range, such as LogNormal or Poisson."
             )
         if len(rows) <= len(self.names):
             raise StemicError(
-                f"The analysis has {counted(len(self.names), 'coefficient')} and only {counted(len(rows), 'row')}. Remove terms."
+                f"The analysis has {counted(len(self.names), 'coefficient')} and only "
+                f"{counted(len(rows), 'row')}. Remove terms."
             )
         return Selector(
             kernels.Table(self._family, xy, gram, events),

@@ -143,7 +143,8 @@ def infer(
     b = check_count("b", b, 2) if b is not None and spec.b else enough
     if isinstance(fit, Ranking) and len(fit) > 1 and spec.m and not spec.bootstrap_first:
         notes.append(
-            f"Only the winner, {next(iter(fit))!r}, was used, so the interval ignores the choice of imputation model."
+            f"Only the winner, {next(iter(fit))!r}, was used, so the interval ignores the choice "
+            "of imputation model."
         )
     with one_blas_thread():
         if method == "rubin":
@@ -179,7 +180,8 @@ def pool_imputations(imputations: Imputations, analysis: Analysis, alpha: float)
             Doubt(
                 f"Rubin's rules {_AFTER_SELECTION}"
                 if analysis.select != "average"
-                else "Averaged estimates are not normal, so these intervals can cover less often than they "
+                else "Averaged estimates are not normal, so these intervals can cover less often "
+                "than they "
                 "claim for small effects. Compare with method='boot_mi'."
             )
         )
@@ -322,7 +324,8 @@ def _bootstrap_first(
     if method == "boot_mi_pooled":
         notes.append(
             Doubt(
-                "Pooling all estimates counts the imputation noise in full, so these intervals are too wide. Use 'boot_mi'."
+                "Pooling all estimates counts the imputation noise in full, so these intervals "
+                "are too wide. Use 'boot_mi'."
             )
         )
     title = f"{_METHODS[method].title} ({f'm = {m}, ' if m > 1 else ''}b = {b})"
@@ -395,7 +398,8 @@ def _mishaps(outcomes: list[Outcome], draws: np.ndarray, names: tuple) -> list[s
     if errors:
         report(
             len(errors),
-            f"the analysis failed, and they were left out. The first error was {type(errors[0]).__name__}: {errors[0]}",
+            "the analysis failed, and they were left out. The first error was "
+            f"{type(errors[0]).__name__}: {errors[0]}",
             0.01,
         )
     warned = [outcome.warning for outcome in outcomes if outcome.warning]
@@ -404,14 +408,16 @@ def _mishaps(outcomes: list[Outcome], draws: np.ndarray, names: tuple) -> list[s
     lacking = [outcome.lacking for outcome in outcomes if outcome.lacking]
     report(
         len(lacking),
-        f"a level of {quoted(dict.fromkeys(c for part in lacking for c in part))} was absent. Levels stayed those of the full data.",
+        f"a level of {quoted(dict.fromkeys(c for part in lacking for c in part))} was absent. "
+        "Levels stayed those of the full data.",
         1,
     )
     for bad, fault in (
         (np.isnan(draws), "could not be estimated, and those values were left out"),
         (
             np.isinf(draws),
-            "had no finite estimate (separation). Those values count in percentiles, but not in means or standard errors",
+            "had no finite estimate (separation). Those values count in percentiles, but not in "
+            "means or standard errors",
         ),
     ):
         terms = quoted(

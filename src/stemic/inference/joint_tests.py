@@ -25,7 +25,7 @@ def f_test(statistic: float, df1: int, df2: float) -> JointTest:
 
 
 def d1(points: np.ndarray, within: np.ndarray, complete: float) -> JointTest:
-    """The pooled Wald test (Li, Raghunathan and Rubin 1991), with Reiter's (2007) small-sample df."""
+    """The pooled Wald test (Li, Raghunathan and Rubin 1991), with Reiter's (2007) df."""
     (m, k), mean, covariance = points.shape, points.mean(axis=0), within.mean(axis=0)
     r = (1 + 1 / m) * np.trace(np.linalg.solve(covariance, np.atleast_2d(np.cov(points.T)))) / k
     statistic, t = mean @ np.linalg.solve(covariance, mean) / (k * (1 + r)), k * (m - 1)

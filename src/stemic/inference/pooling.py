@@ -49,7 +49,8 @@ def pool(
         given = _each(covariances)
         if len(given) != len(estimates):
             raise StemicError(
-                f"There are {counted(len(estimates), 'estimate')} and {counted(len(given), 'covariance')}. Give one of each for every imputation."
+                f"There are {counted(len(estimates), 'estimate')} and "
+                f"{counted(len(given), 'covariance')}. Give one of each for every imputation."
             )
         estimates = list(map(with_covariance, estimates, given))
     if df is not None and not (isinstance(df, numbers.Real) and df > 0):

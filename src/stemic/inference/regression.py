@@ -61,7 +61,8 @@ class Regression:
             )
         if (event is None) == (family == "cox"):
             raise StemicError(
-                "family='cox' needs event=, the column that is 1 for an event, and no other family takes it."
+                "family='cox' needs event=, the column that is 1 for an event, and no other "
+                "family takes it."
             )
         if not self._formula.terms and (family == "cox" or not self._formula.intercept):
             raise StemicError(f"The analysis {formula!r} has no coefficient. Add a term.")
@@ -82,7 +83,8 @@ class Regression:
         found = found or [t for t in terms if t.key in [w.key for w in parse(f"y ~ {name}").terms]]
         if len(found) != 1:
             raise StemicError(
-                f"keep= names {name!r}, which is not a term. {nearest(name, [t.name for t in terms])}"
+                f"keep= names {name!r}, which is not a term. "
+                f"{nearest(name, [t.name for t in terms])}"
             )
         return found[0]
 

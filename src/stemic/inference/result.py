@@ -100,7 +100,10 @@ class Inference(Printable):
         share = (table["mc_error"] / table["se"]).max() if "mc_error" in table else 0.0
         if share > 0.1:
             more = "m" if self._replicates.draws is None or self.method.startswith("mi_") else "b"
-            text = f"Monte Carlo error is up to {share:.0%} of a standard error. Raise {more} before you report it."
+            text = (
+                f"Monte Carlo error is up to {share:.0%} of a standard error. Raise {more} before "
+                "you report it."
+            )
             notes.append(Doubt(text) if share > 0.2 and self.method == "efron" else text)
         return notes
 
@@ -132,7 +135,8 @@ class Inference(Printable):
         """
         if self._predictor is None:
             raise StemicError(
-                "Only a Regression's result can predict. Let your function return the predictions as a Series."
+                "Only a Regression's result can predict. Let your function return the predictions "
+                "as a Series."
             )
         design, parts, notes = self._predictor.design(rows), [], []
         for start in range(0, len(design), 500):
@@ -144,7 +148,8 @@ class Inference(Printable):
         if np.isnan(values := np.vstack(parts)).any():
             notes.append(
                 Doubt(
-                    "Some predictions rest on a coefficient with no finite estimate, and are unknown."
+                    "Some predictions rest on a coefficient with no finite estimate, and are "
+                    "unknown."
                 )
             )
         warn_of_doubts(dict.fromkeys(notes))
@@ -187,7 +192,8 @@ class Inference(Printable):
         points, within = r.points[:, chosen], r.within[:, chosen][:, :, chosen]
         if not (np.isfinite(points).all() and (np.einsum("mii->mi", within) > 0).all()):
             raise StemicError(
-                "A tested term is unselected or infinite in some imputation. Keep it with keep=, or remove it."
+                "A tested term is unselected or infinite in some imputation. Keep it with keep=, "
+                "or remove it."
             )
         return (
             joint_tests.d1(points, within, r.df)

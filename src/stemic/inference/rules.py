@@ -86,7 +86,7 @@ def _monte_carlo(shares: np.ndarray, se: np.ndarray) -> np.ndarray:
 
 
 def _small_sample_df(large: np.ndarray, lost: np.ndarray, complete: float) -> np.ndarray:
-    """Barnard and Rubin's (1999) degrees of freedom, given the reciprocal of the large-sample ones."""
+    """Barnard and Rubin's (1999) degrees of freedom, given 1 / the large-sample ones."""
     if math.isinf(complete):
         return 1 / large
     observed = (complete + 1) / (complete + 3) * complete * (1 - lost)
@@ -138,8 +138,10 @@ def improper(r: Replicates, weights: Weights, alpha: float) -> Columns:
     if shrunk:
         r.notes.append(
             Doubt(
-                "The between-imputation variance is near or above the within-imputation variance, so "
-                f"the missing information was capped at {_LARGEST_FMI:.0%} and the standard errors are "
+                "The between-imputation variance is near or above the within-imputation variance, "
+                "so "
+                f"the missing information was capped at {_LARGEST_FMI:.0%} and the standard errors "
+                "are "
                 "unreliable. Use many more imputations, or proper ones."
             )
         )

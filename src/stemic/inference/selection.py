@@ -119,7 +119,7 @@ class Selector:
         return self.terms.closed(subset)
 
     def fit(self, subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each subset's coefficients, their covariance and the residual degrees of freedom."""
+        """Return each subset's coefficients, their covariance and the residual df."""
         masks, to_user = self._masks(subsets), self.terms.to_user
         values, betas, inverses = (
             np.empty(len(masks)),
@@ -149,7 +149,7 @@ class Selector:
         return moved > 1e-6 * np.abs(self.terms.to_user).max(axis=1)
 
     def average(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-        """Average by exp(−criterion / 2), with Buckland's variances. Also give each term's weight."""
+        """Average by exp(−criterion / 2), with Buckland's variances. Also give terms' weights."""
         scores = self.scores(self.terms.subsets)
         weights = np.exp((scores.min() - scores) / 2)
         subsets, weights = self.terms.subsets[weights > 1e-12], weights[weights > 1e-12]

@@ -28,7 +28,7 @@ from stemic.model.compiler import Compiler
 from stemic.model.design import Designer, declared_categories
 from stemic.model.domains import check_domain
 from stemic.model.estimable import check_estimable
-from stemic.model.expressions import Expression, evaluate, indicator_key
+from stemic.model.expressions import Expression, evaluate, indicator_key, inputs
 from stemic.model.joint import Model
 from stemic.model.parameters import Block, Parameters
 from stemic.model.responses import read_response
@@ -185,8 +185,8 @@ class Binding:
         cells = [self._cell(name, compiler) for name in self.cells]
         wanted = (-1, 0)
         if target is not None:
-            column = ("col", target[0])
-            measured = column if target[1] is None else ("is", column, target[1])
+            plain = ("col", target[0])
+            measured = plain if target[1] is None else ("is", plain, target[1])
             wanted = (compiler.numbers[target[0]], compiler.slot(measured))
         structure = self._structure(compiler, unmeasured, wanted)
         program = arrays.Program(
@@ -259,7 +259,7 @@ class Binding:
         return nodes
 
     def _log_jacobian(self) -> np.ndarray:
-        """The engine's densities are of the cells. Carry those of observed values to the columns."""
+        """The engine's densities are of the cells. Carry observed ones to the columns' scale."""
         total = np.zeros(len(self.frame))
         for block in self.parameters.blocks:
             response = block.response
@@ -317,13 +317,20 @@ class Binding:
             [block.family.log_concave for block in blocks],
             compiler.depends,
             mask_of(
+                c
+                for block in blocks
+                for e in block.expressions
+                if len(inputs(e)) > 1
+                for c in bits(compiler.mask(e))
+            ),
+            mask_of(
                 k for k, b in enumerate(blocks) if b.node._link and b.node._column in unmeasured
             ),
             target,
         )
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
-        """Return each incomplete modelled column at the given rows, with its missing cells drawn."""
+        """Return each incomplete modelled column at the given rows, with its gaps drawn."""
         cells = self.problem.draw(theta, rows, seed) if self.cells else np.empty((0, len(rows)))
         if np.isnan(cells).any():
             row = self.frame.index[rows[np.isnan(cells[0]).argmax()]]

@@ -1,5 +1,7 @@
 """Refuse a node whose coefficients the rows cannot determine."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -58,7 +60,7 @@ def _check(
         len(rows) > 2 * enough and not _dependence(table[rows[:enough]][:, slots], False)
     ):
         return
-    found = _dependence(table[np.ix_(rows, slots)], lenient)
+    found = _dependence(table[rows][:, slots], lenient)
     involved = [terms[j] for j in found if terms[j] is not None]
     if (
         lenient
@@ -88,7 +90,7 @@ def _dependence(x: np.ndarray, skip_constants: bool) -> list[int]:
         (np.ptp(x, axis=0) > 0) | (np.arange(x.shape[1]) == 0) | (not skip_constants)
     )
     x = x[:, kept] / np.maximum(np.linalg.norm(x[:, kept], axis=0), 1e-300)
-    r = np.linalg.qr(np.pad(x, ((0, max(len(kept) - len(x), 0)), (0, 0))), mode="r")
+    r: Any = np.linalg.qr(np.pad(x, ((0, max(len(kept) - len(x), 0)), (0, 0))), mode="r")
     weak = np.flatnonzero(np.abs(np.diag(r)) < _TOLERANCE)
     if not len(weak):
         return []

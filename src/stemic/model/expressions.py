@@ -57,6 +57,13 @@ def reads(expression: Expression) -> frozenset[str]:
     return frozenset().union(*map(reads, operands(expression)))
 
 
+def inputs(expression: Expression) -> set[Expression]:
+    """The columns and indicators at an expression's leaves."""
+    if expression[0] in ("col", "missing"):
+        return {expression}
+    return set().union(*map(inputs, operands(expression)))
+
+
 def is_logical(expression: Expression) -> bool:
     return expression[0] in (*COMPARISONS, "and", "or", "is", "missing")
 

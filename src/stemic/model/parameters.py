@@ -88,7 +88,7 @@ class Block:
         A factor is centred, in interactions too, where free lower-order columns absorb the shift.
         """
         width = len(self.columns)
-        free = self.free[: self.slopes].reshape(self.etas, width).all(axis=0)
+        free = np.atleast_1d(self.free[: self.slopes].reshape(self.etas, width).all(axis=0))
         keys = [frozenset(column.factors) for column in self.columns]
         absorbing = {key: j for j, key in enumerate(keys) if free[j] or (j == 0 and self.ordinal)}
         centred: dict[Expression, bool] = {}
@@ -231,10 +231,12 @@ class Parameters:
         result = np.hstack(parts)[:, self.visible]
         return result if theta.ndim > 1 else result[0]
 
-    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+    def jacobian(self, theta: np.ndarray) -> Any:
         """Differentiate the visible parameters by the free ones, with a complex step."""
-        blocks = [
-            block.to_user(theta[span] + 1e-30j * np.eye(len(block.names))).imag.T * 1e30
-            for block, span in zip(self.blocks, self.slices, strict=True)
-        ]
-        return scipy.linalg.block_diag(*blocks)[np.ix_(self.visible, self.free)]
+        blocks = []
+        for block, span in zip(self.blocks, self.slices, strict=True):
+            slopes = block.to_user(theta[span] + 1e-30j * np.eye(len(block.names))).imag.T * 1e30
+            blocks.append(slopes[np.ix_(block.visible, block.free)])
+        if len(self.free) < 300:
+            return scipy.linalg.block_diag(*blocks)
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))

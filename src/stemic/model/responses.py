@@ -18,7 +18,7 @@ from stemic.model.nodes import Node
 
 @dataclass(frozen=True)
 class Response:
-    """`cell` is what the engine imputes: a standardised link value, a level's position or a count."""
+    """The engine imputes `cell`: a standardised link value, a level's position or a count."""
 
     family: Family
     column: Expression
@@ -135,7 +135,8 @@ def _finite(node: Node, designer: Designer, notes: list[str] | None) -> Response
             notes.append(
                 Doubt(
                     f"Column {name!r} has no declared order, so its levels were taken as "
-                    f"{' < '.join(map(str, labels))}. If that is wrong, make it an ordered categorical."
+                    f"{' < '.join(map(str, labels))}. If that is wrong, make it an ordered "
+                    "categorical."
                 )
             )
     cell = column if text else ("code", column, values)

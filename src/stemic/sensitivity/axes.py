@@ -50,7 +50,8 @@ def delta_axis(delta: Delta, binding: Binding) -> Axis:
     name = str(delta.column)
     if name not in binding.cells:
         raise StemicError(
-            f"Delta needs a column that the model imputes, not {name!r}. {nearest(name, binding.cells)}"
+            f"Delta needs a column that the model imputes, not {name!r}. "
+            f"{nearest(name, binding.cells)}"
         )
     response = binding.cells[name]
     if response.family.support == "nominal" and len(response.labels) > 2:
@@ -100,7 +101,8 @@ def with_selection_term(
         and all(isinstance(part, str) for part in parameter)
     ):
         raise StemicError(
-            f"The parameter must be like ('missing(x)', 'x') or st.Delta('x'), or a list of two, not {parameter!r}."
+            "The parameter must be like ('missing(x)', 'x') or st.Delta('x'), or a list of two, "
+            f"not {parameter!r}."
         )
     name, text = parameter
     text = "`Intercept`" if text == "Intercept" and text in binding.cells else text
@@ -165,7 +167,8 @@ def _term(text: str, binding: Binding, notes: list[str]) -> tuple[Term, str]:
     if is_text and len(labels) > 2:
         if response is not None and response.family.support != "ordered":
             raise StemicError(
-                f"Column {name!r} has several coefficients. Name one, such as '{name}[T.{labels[1]}]'."
+                f"Column {name!r} has several coefficients. Name one, such as "
+                f"'{name}[T.{labels[1]}]'."
             )
         notes.append(f"The levels of {name!r} were scored 0 to {len(labels) - 1}.")
         code = f"I({' + '.join(f'({code} >= {label!r})' for label in labels[1:])})"

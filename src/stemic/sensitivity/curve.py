@@ -112,7 +112,10 @@ class Sensitivity(Printable):
         state = "lies above" if lower > null else "lies below" if upper < null else "includes"
         point = TippingPoint(min(crossings, key=lambda c: abs(c - origin), default=math.nan))
         if not crossings:
-            point.statement = f"{term}: no tipping point from {values[0]:g} to {values[-1]:g}; the interval {state} {null:g} throughout."
+            point.statement = (
+                f"{term}: no tipping point from {values[0]:g} to {values[-1]:g}; the interval "
+                f"{state} {null:g} throughout."
+            )
             return point
         implied = (
             np.interp(point, values, self.profile["implied"]) if len(self._axes) == 1 else math.nan
@@ -121,8 +124,10 @@ class Sensitivity(Printable):
             a <= point <= b for a, b in self.not_rejected
         )
         point.statement = (
-            f"{term}: the interval {state} {null:g} at {origin:.3g}, and that changes at {float(point):.3g}, where "
-            f"missing {self._axes[0].column} is {abs(implied):.3g} {'above' if implied > 0 else 'below'} "
+            f"{term}: the interval {state} {null:g} at {origin:.3g}, and that changes at "
+            f"{float(point):.3g}, where "
+            f"missing {self._axes[0].column} is {abs(implied):.3g} "
+            f"{'above' if implied > 0 else 'below'} "
             f"observed on average{' (a value that the model rejects)' if rejected else ''}."
         )
         return point
@@ -159,8 +164,8 @@ class Sensitivity(Printable):
         blocks: list[Block] = [
             Heading(f"Sensitivity to {listing(axis.label for axis in self._axes)}"),
             Table(shown, {"llf": ".2f", "p": ".2g", "implied": ".3g", "implied_2": ".3g"}),
-            f"'implied' is the mean of the missing values of {columns} less the mean of the observed."
-            + (" The other terms are in .table." if self._terms[3:] else ""),
+            f"'implied' is the mean of the missing values of {columns} less the mean of the "
+            "observed." + (" The other terms are in .table." if self._terms[3:] else ""),
         ]
         if self.not_rejected is not None:
             blocks.append(self._range_in_words(self.not_rejected))
@@ -182,7 +187,10 @@ class Sensitivity(Printable):
             else ""
         )
         if not ranges:
-            return f"{estimate}The data reject every value tried, if the model's distributions are right."
+            return (
+                f"{estimate}The data reject every value tried, if the model's distributions are "
+                "right."
+            )
         reaches_end = (
             ranges[0][0] == self.profile.index[0] or ranges[-1][1] == self.profile.index[-1]
         )

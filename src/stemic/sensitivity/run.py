@@ -186,7 +186,8 @@ def _grids(values: Any, axes: list[Axis], free: Fit) -> list[np.ndarray]:
         )
     if (count := math.prod(map(len, grids))) > _MOST_POINTS:
         raise StemicError(
-            f"values asks for {count:,} points and the limit is {_MOST_POINTS:,}. Use a coarser grid."
+            f"values asks for {count:,} points and the limit is {_MOST_POINTS:,}. Use a coarser "
+            "grid."
         )
     return grids
 
@@ -270,7 +271,8 @@ class _Study:
         if stuck := [point for point in points if not self.profile.at(self._held(point)).converged]:
             notes.append(
                 Doubt(
-                    f"The fit did not converge at {listing(p if p[1:] else p[0] for p in stuck)}. Do not rely on those values."
+                    f"The fit did not converge at {listing(p if p[1:] else p[0] for p in stuck)}. "
+                    "Do not rely on those values."
                 )
             )
         names = ["value", "value_2"][: len(grids)]
@@ -312,6 +314,7 @@ class _Study:
                 for q in (prior.ppf([0.025, 0.975]), np.quantile(drawn, [0.025, 0.975]))
             )
             result.notes.append(
-                f"The data moved the coefficient's central 95% from {before} (prior) to {after} (posterior)."
+                f"The data moved the coefficient's central 95% from {before} (prior) to {after} "
+                "(posterior)."
             )
         return result

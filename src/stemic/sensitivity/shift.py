@@ -41,7 +41,7 @@ class Shifted:
                 [axis.group[rows] for axis, _ in self._shifts if axis.column == name], axis=0
             )
         others = [binding.missing[name][rows] for name in binding.cells if name not in continuous]
-        again = np.flatnonzero(touched & np.any(others, axis=0)) if others else []
+        again = np.flatnonzero(touched & np.any(others, axis=0))
         if len(again):
             given = Binding(
                 binding.model,
