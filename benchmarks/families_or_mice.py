@@ -1,0 +1,66 @@
+"""Does choosing the families by BIC beat a fixed normal model, or R's mice?
+
+The six-covariate design has an exponential x4 and a gamma x5. All methods impute the same data
+sets 20 times, fit the full regression and pool by Rubin's rules.
+"""
+
+import functools
+import io
+import itertools
+import subprocess
+import tempfile
+from pathlib import Path
+
+import designs
+import harness
+import pandas as pd
+
+import stemic as st
+
+ANALYSIS = st.Regression(designs.SIX_FORMULA)
+FAMILIES = {"normal": st.Normal, "gamma": st.Gamma, "log-normal": st.LogNormal}
+CANDIDATES = {
+    f"{first}, {second}": st.Model(
+        st.Normal("x1 ~ x2 + x3 + x6"),
+        FAMILIES[first]("x4 ~ x1 + x2 + x3 + x6"),
+        FAMILIES[second]("x5 ~ x1 + x2 + x3 + x4 + x6"),
+        st.Normal(designs.SIX_FORMULA),
+    )
+    for first, second in itertools.product(FAMILIES, repeat=2)
+}
+
+
+@functools.cache
+def r_process():
+    """One R for each worker, as loading mice takes longer than running it."""
+    command = ["Rscript", Path(__file__).with_name("mice.R")]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def by_mice(data, rng):
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False, na_rep="NA")
+        print(rng.integers(2**31), path, sep="\n", file=r_process().stdin, flush=True)
+        text = "".join(r_process().stdout.readline() for _ in range(len(data.columns) + 1))
+    return pd.read_csv(io.StringIO(text), index_col="term")
+
+
+def run(rng):
+    full, data = designs.six_covariates(rng, 250)
+    ranking = st.rank(CANDIDATES, data, seed=rng, n_jobs=1)
+    tables = {
+        "complete data": ANALYSIS.fit(full).table,
+        "BIC": st.infer(ranking.best, ANALYSIS, "rubin", m=20, seed=rng).table,
+        "normal": st.infer(ranking["normal, normal"], ANALYSIS, "rubin", m=20, seed=rng).table,
+        "mice": by_mice(data, rng),
+    }
+    return harness.choices(ranking) + harness.records(tables)
+
+
+if __name__ == "__main__":
+    from families_or_mice import run  # by its module, so that workers keep their R between runs
+
+    for _, results in harness.simulate("families", {"250": run}, 500):
+        harness.show_choices(results)
+        harness.show(results, designs.SIX_SLOPES)
+        harness.show_relative_mse(results, designs.SIX_SLOPES, "mice")

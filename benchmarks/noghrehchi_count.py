@@ -1,0 +1,30 @@
+"""Noghrehchi et al. (2021), appendix C.2: choose the model for an incomplete count response."""
+
+import functools
+
+import harness
+import numpy as np
+import pandas as pd
+from designs import hide
+from scipy.special import expit
+
+import stemic as st
+
+CANDIDATES = {
+    terms: st.Model(st.Poisson(f"y ~ {terms}"))
+    for terms in ("x1", "x1 + x2", "x1 * x2", "x1 * x2 + x3")
+}
+
+
+def run(n, rng):
+    x1, x2 = rng.binomial(1, 0.35, n), rng.binomial(1, 0.5, n)
+    y = rng.poisson(np.exp(1 + x1 + x2 + x1 * x2))
+    full = pd.DataFrame({"x1": x1, "x2": x2, "x3": rng.gamma(2, 2, n), "y": y})
+    data = hide(rng, full, y=expit(-1 - 0.1 * x1 - 0.1 * x2 - 0.5 * x1 * x2))
+    return harness.choices(st.rank(CANDIDATES, data, seed=rng, n_jobs=1))
+
+
+if __name__ == "__main__":
+    settings = {str(n): functools.partial(run, n) for n in (50, 100, 1000)}
+    for _, results in harness.simulate("count", settings, 500):
+        harness.show_choices(results)

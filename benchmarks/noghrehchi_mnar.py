@@ -1,0 +1,38 @@
+"""Noghrehchi et al. (2021), section 4.2: MNAR against MAR, under a logistic outcome."""
+
+import functools
+
+import harness
+import pandas as pd
+from scipy.special import expit
+
+import stemic as st
+
+MAR = st.Model(
+    st.MultivariateNormal("x1 + x2 ~ 1"),
+    st.Bernoulli("y ~ x1 + x2"),
+    st.Missing("x1 ~ y"),
+    st.Missing("x2 ~ y + missing(x1)"),
+)
+MNAR = MAR.replace(st.Missing("x1 ~ x1 + x2 + y"), st.Missing("x2 ~ x1 + x2 + y + missing(x1)"))
+
+
+def run(n, rng):
+    x1, x2 = rng.multivariate_normal([0.5, -0.5], [[0.25, 0.125], [0.125, 0.25]], n).T
+    y = rng.binomial(1, expit(1 + x1 - x2))
+    seen1 = rng.random(n) < expit(1 - x1 + x2 + y)
+    seen2 = rng.random(n) < expit(1 - x1 + x2 + y - 0.5 * seen1)
+    data = pd.DataFrame({"x1": pd.Series(x1).where(seen1), "x2": pd.Series(x2).where(seen2), "y": y})
+    ranking = st.rank({"MAR": MAR, "MNAR": MNAR}, data, seed=rng, n_jobs=1)
+    tables = {
+        name: ranking[name].conf_int().assign(estimate=ranking[name].params).loc["y"]
+        for name in sorted(ranking)
+    }
+    return harness.choices(ranking) + harness.records(tables)
+
+
+if __name__ == "__main__":
+    settings = {str(n): functools.partial(run, n) for n in (250, 1000)}
+    for _, results in harness.simulate("mnar", settings, {"250": 500, "1000": 100}):
+        harness.show_choices(results)
+        harness.show(results, pd.Series({"x1": 1.0, "x2": -1.0}), ["bias", "mse", "coverage"])
