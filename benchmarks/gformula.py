@@ -94,9 +94,9 @@ def estimate(data):
     column = dict(zip(data.columns, data.to_numpy(float).T, strict=True))
     expected = np.tile(column[f"Y_{END}"][:, None], 2)
     for t in range(END, 0, -1):
-        history = [column[f"{name}_{s}"] for name in MEASURES[:3] for s in (t - 1, t)]
-        change = column[f"L3_{t}"] - column[f"L3_{t - 1}"]
-        history += [column[f"Y_{t - 1}"], column["L3_0"], column["L3_0"] * change]
+        names = {f"{name}_{s}" for name in MEASURES[:3] for s in (t - 1, t)}
+        history = [column[name] for name in sorted({*names, f"Y_{t - 1}", "L3_0"})]
+        history.append(column["L3_0"] * (column[f"L3_{t}"] - column[f"L3_{t - 1}"]))
         treatment = [column[f"A_{s}"] for s in (t - 1, t) if s > 0]
         design = np.array([*treatment, np.ones(len(data)), *history])
         used = design * (1 - column[f"C_{t}"])
@@ -111,4 +111,6 @@ if __name__ == "__main__":
     for label, held in (("always", 1.0), ("never", 0.0)):
         outcome = cohort(generator, 400_000, held)[f"Y_{END}"]
         print(f"{label}: {outcome.mean():.3f} ({outcome.sem():.3f}), paper {TRUTH[label]}")
-    print("From 400,000 complete histories:", estimate(cohort(generator, 400_000)).round(3).to_dict())
+    print(
+        "From 400,000 complete histories:", estimate(cohort(generator, 400_000)).round(3).to_dict()
+    )

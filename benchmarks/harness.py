@@ -138,4 +138,6 @@ def _show(title, groups, digits):
     text = f"{{:.{digits}f}}".format
     cells = groups.mean().map(text) + " (" + groups.sem().map(text) + ")"
     table = cells.unstack(sort=False) if cells.ndim == 1 else cells
-    print(f"\n{title} (Monte Carlo error)\n{table.rename_axis(index=None, columns=None).to_string()}")
+    print(
+        f"\n{title} (Monte Carlo error)\n{table.rename_axis(index=None, columns=None).to_string()}"
+    )

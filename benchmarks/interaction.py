@@ -22,13 +22,11 @@ def draw(rng, n=300):
 def imputed(rng):
     fit = draw(rng)
     improper = fit.impute(100, proper=False, seed=rng)
-    results = [ANALYSIS.fit(frame) for frame in improper[:20]]
-    estimates, variances = ([r.table[c] ** k for r in results] for c, k in (("estimate", 1), ("se", 2)))
     return harness.records(
         {
             "rubin": st.infer(fit, ANALYSIS, "rubin", seed=rng).table,
             "improper, own rule": improper.pool(ANALYSIS).table,
-            "improper, Rubin's rules": st.pool(estimates, variances, df=fit.nobs - 4).table,
+            "improper, Rubin's rules": st.pool(map(ANALYSIS.fit, improper[:20])).table,
         }
     )
 
@@ -45,5 +43,7 @@ def resampled(rng):
 
 if __name__ == "__main__":
     settings = {"imputed": imputed, "resampled": resampled}
-    for _, results in harness.simulate("interaction", settings, {"imputed": 1000, "resampled": 500}):
+    for _, results in harness.simulate(
+        "interaction", settings, {"imputed": 1000, "resampled": 500}
+    ):
         harness.show(results, TRUTH)

@@ -1,7 +1,6 @@
 """Liu et al. (2019), table 2: the lasso in a logistic regression of low birth weight."""
 
 import harness
-import numpy as np
 import pandas as pd
 from designs import hide
 from scipy.special import expit
@@ -19,7 +18,9 @@ MODEL = st.Model(
 )
 
 births = st.datasets.birthwt()
-MOTHERS = births[["age", "lwt"]].assign(black=1 * (births["race"] == 2), other=1 * (births["race"] == 3))
+MOTHERS = births[["age", "lwt"]].assign(
+    black=1 * (births["race"] == 2), other=1 * (births["race"] == 3)
+)
 TYPICAL = MOTHERS.groupby(births["race"]).mean().loc[[1, 2]].set_axis(["p(white)", "p(black)"])
 
 

@@ -15,9 +15,13 @@ def infants():
     data = study["data"]
     ranking = st.rank(study["candidates"], data, weights="count", seed=1)
     print(ranking)
-    completed = ranking.best.impute(2000, proper=False, seed=1)
-    shares = pd.concat(100 * frame.value_counts(["clinic", "care", "survival"], normalize=True) for frame in completed)
-    print(shares.groupby(level=[0, 1, 2]).agg(["mean", "sem"]).round(3))
+    cells = data.dropna().drop(columns="count")
+    percent, known = 100, cells
+    for name in cells:  # the chain rule: each column, given those that are still known
+        second = ranking.best.predict(known, name)
+        percent *= second.where(cells[name] == cells[name].max(), 1 - second)
+        known = known.assign(**{name: None})
+    print(cells.assign(percent=percent.round(2)))
 
 
 def pima():

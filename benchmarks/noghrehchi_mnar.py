@@ -22,7 +22,9 @@ def run(n, rng):
     y = rng.binomial(1, expit(1 + x1 - x2))
     seen1 = rng.random(n) < expit(1 - x1 + x2 + y)
     seen2 = rng.random(n) < expit(1 - x1 + x2 + y - 0.5 * seen1)
-    data = pd.DataFrame({"x1": pd.Series(x1).where(seen1), "x2": pd.Series(x2).where(seen2), "y": y})
+    data = pd.DataFrame(
+        {"x1": pd.Series(x1).where(seen1), "x2": pd.Series(x2).where(seen2), "y": y}
+    )
     ranking = st.rank({"MAR": MAR, "MNAR": MNAR}, data, seed=rng, n_jobs=1)
     tables = {
         name: ranking[name].conf_int().assign(estimate=ranking[name].params).loc["y"]

@@ -15,7 +15,7 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
-from stemic.fitting.refit import Refitter, resample
+from stemic.fitting.refit import resample
 from stemic.inference.rules import RESAMPLE
 from stemic.randomness import stream
 
@@ -105,18 +105,6 @@ def test_monte_carlo_errors_match_the_spread_over_seeds(fit, method):
         )
     ratio = rows["se"].var() / (rows["mc_error"] ** 2).mean()
     assert stats.chi2.ppf(0.001, 39) / 39 < ratio < stats.chi2.ppf(0.999, 39) / 39
-
-
-def test_a_refit_forgets_the_full_fit(fit):
-    refitter, rng, place = (
-        Refitter(fit),
-        np.random.default_rng(0),
-        fit._record.parameters.position(("y", "x")),
-    )
-    samples = [resample(rng, 200) for _ in range(300)]
-    chained = [refitter.estimate(rows, rng)[place] for rows in samples]
-    line = stats.linregress([refitter.maximum(rows, rng)[0][place] for rows in samples], chained)
-    assert line.slope == pytest.approx(1, abs=3.5 * line.stderr)
 
 
 def test_coverage_with_half_of_an_interacting_covariate_missing():

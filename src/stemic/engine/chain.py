@@ -6,6 +6,7 @@ import numpy as np
 
 from stemic.engine.arrays import State
 from stemic.engine.density import copy, load_parameters
+from stemic.engine.estep import expect
 from stemic.engine.istep import sweep
 from stemic.engine.lowlevel import by_reference
 from stemic.engine.mstep import (
@@ -38,10 +39,15 @@ def _run_chain(s: Any, d: Any, seed: int, sweeps: int, fresh: bool, trace: np.nd
         start_gram(s, d)
     for iteration in range(len(trace)):
         load_parameters(s)
+        for i in range(len(d.spread)):
+            d.spread[i] = 0.0
         for i in range(len(d.table)):
             plan = s.patterns[d.pattern[i]]
             if plan.moves < plan.unread:
                 copy(d.table[i], s.row, len(s.row))
+                if len(d.spread):
+                    expect(s, d, plan, i)
+                    continue
                 for _ in range(1 if iteration else sweeps):
                     sweep(s, plan)
                 copy(s.row, d.table[i], len(s.row))

@@ -30,6 +30,9 @@ class Sample(NamedTuple):
     factor: np.ndarray
     direction: np.ndarray
     previous: np.ndarray
+    # Under exact EM, the conditional covariances that each node's cross-products lack.
+    spread: np.ndarray
+    spread_at: np.ndarray  # [node]
 
 
 @step
@@ -75,7 +78,7 @@ def update_gram(s: Any, d: Any) -> None:
 
 
 @leaf
-def _column(s: Any, node: Any, j: int) -> int:
+def column_slot(s: Any, node: Any, j: int) -> int:
     return s.slots[node.design + j] if j < node.width else node.response
 
 
@@ -86,12 +89,17 @@ def maximise_gaussian(s: Any, d: Any, index: int) -> None:
     for a in range(p + 1):
         for b in range(a + 1):
             cross[a, b] = d.gram[
-                s.gram_place[_column(s, node, a)], s.gram_place[_column(s, node, b)]
+                s.gram_place[column_slot(s, node, a)], s.gram_place[column_slot(s, node, b)]
             ]
-    for i in range(len(d.table)):
+            if len(d.spread) and s.moving[index]:
+                cross[a, b] += d.spread[d.spread_at[index] + a * (p + 1) + b]
+    anywhere = False
+    for pattern in range(len(s.unread)):
+        anywhere |= s.unread[pattern, index]
+    for i in range(len(d.table) if anywhere else 0):
         if s.unread[d.pattern[i], index]:
             for a in range(p + 1):
-                x[a] = d.table[i, _column(s, node, a)]
+                x[a] = d.table[i, column_slot(s, node, a)]
                 scaled = d.weights[i] * x[a]
                 for b in range(a + 1):
                     cross[a, b] -= scaled * x[b]

@@ -4,7 +4,6 @@ import functools
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,93 +18,12 @@ from stemic.engine.arrays import (
     Program,
     State,
 )
+from stemic.engine.loading import load_kernels, new_sample, prepare
 from stemic.engine.plan import Planner, Structure, mask_of
-from stemic.families.family import Family, families
+from stemic.families.family import Family
 
 _ROWS_PER_CALL = 4096  # short calls let Ctrl-C through
 _COPIES = 50  # of a weighted row in a chain
-_lock = threading.Lock()
-
-
-@functools.cache
-def _load_kernels() -> SimpleNamespace:
-    from stemic.engine import announce, chain, draws, likelihood, mstep  # noqa: F401
-    from stemic.families.native import native
-
-    return SimpleNamespace(
-        integrate_rows=likelihood.integrate_rows,
-        run_chain=chain.run_chain,
-        draw_rows=draws.draw_rows,
-        Sample=mstep.Sample,
-        native=native,
-        ready=False,
-    )
-
-
-def _prepare(state: State) -> None:
-    """Compile or load every kernel and built-in family, so that nothing compiles later."""
-    from numba import typeof
-
-    kernels = _load_kernels()
-    vector, matrix, whole = np.empty(0), np.empty((0, 0)), np.empty(0, dtype=np.int64)
-    levels, sample = (
-        np.empty((0, 0), dtype=np.int8),
-        _sample(matrix, whole, vector, vector > 0, vector, 0, 0),
-    )
-    calls = {
-        kernels.run_chain: (state, sample, 0, 0, True, matrix),
-        kernels.integrate_rows: (
-            state,
-            matrix,
-            whole,
-            vector,
-            levels,
-            (0, 0),
-            (0.0, 0.0),
-            0,
-            0,
-            0,
-            (0, 0),
-            matrix,
-            vector,
-            matrix,
-            matrix,
-        ),
-        kernels.draw_rows: (state, matrix, whole, whole, 0, matrix),
-    }
-    with _lock:
-        for function, arguments in calls.items():
-            function.compile(tuple(map(typeof, arguments)))
-        for family in list(families().values()):
-            if family.built_in:
-                kernels.native(family)
-    kernels.ready = True
-
-
-def _sample(
-    table: np.ndarray,
-    pattern: np.ndarray,
-    weights: np.ndarray,
-    free: np.ndarray,
-    anchor: np.ndarray,
-    gram: int,
-    widest: int,
-) -> Any:
-    return _load_kernels().Sample(
-        table,
-        pattern,
-        weights,
-        free,
-        anchor,
-        np.zeros((gram, gram)),
-        np.empty((gram, gram)),
-        np.empty(max(gram, widest)),
-        np.empty(widest),
-        np.empty((widest, widest)),
-        np.empty((widest, widest)),
-        np.empty(widest),
-        np.empty(widest),
-    )
 
 
 @dataclass(frozen=True)
@@ -195,15 +113,18 @@ class Problem:
             ((groups["listed"] + (groups["linear"] > 0) <= 1) & (groups["curved"] == 0)).all()
         )
 
+    @functools.cached_property
+    def has_exact_expectations(self) -> bool:
+        """Whether EM needs no draws, as only Gaussian nodes read missing cells, and linearly."""
+        return self.is_closed_form and bool(self.program.nodes["gaussian"][self.plan.moving].all())
+
     def _state(self, theta: np.ndarray) -> State:
         """Return this thread's scratch, loaded with `theta`."""
         if not hasattr(self._local, "state"):
             state = self._allocate()
-            if not _load_kernels().ready:
-                _prepare(state)
-            state.addresses[:] = [
-                _load_kernels().native(family).address for family in self.families
-            ]
+            if not load_kernels().ready:
+                prepare(state)
+            state.addresses[:] = [load_kernels().native(family).address for family in self.families]
             self._local.state = state
         self._local.state.theta[:] = theta
         return self._local.state
@@ -295,7 +216,7 @@ class Problem:
         many = max(np.count_nonzero(self._rough) / 10_000, 1.0)
         tolerances = max(tolerance / linear, 1e-7), tolerance / root * many**0.5
         for start in range(0, n, _ROWS_PER_CALL):
-            _load_kernels().integrate_rows(
+            load_kernels().integrate_rows(
                 state,
                 self.table,
                 self.pattern,
@@ -329,7 +250,7 @@ class Problem:
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
         """Return every cell of the given rows, as [cell, row], with the missing ones drawn."""
         out = np.empty((len(self.program.cells), len(rows)))
-        _load_kernels().draw_rows(self._state(theta), self.table, self.pattern, rows, seed, out)
+        load_kernels().draw_rows(self._state(theta), self.table, self.pattern, rows, seed, out)
         return out
 
     def copies(self, draws: int, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -344,7 +265,10 @@ class Problem:
 
 
 class Chain:
-    """A stochastic EM chain over some rows of a problem, which may repeat."""
+    """A stochastic EM chain over some rows of a problem, which may repeat.
+
+    An `exact` one takes expectations in place of draws, and needs `has_exact_expectations`.
+    """
 
     def __init__(
         self,
@@ -353,10 +277,11 @@ class Chain:
         free: np.ndarray,
         rows: np.ndarray,
         weights: np.ndarray,
+        exact: bool = False,
     ) -> None:
         self.problem, self.theta, self._fresh = problem, theta, True
         order = np.argsort(problem.pattern[rows], kind="stable")  # like rows share their algebra
-        self.sample = _sample(
+        self.sample = new_sample(
             problem.table.take(rows[order], axis=0),
             problem.pattern[rows[order]],
             weights[order],
@@ -364,6 +289,7 @@ class Chain:
             theta.copy(),
             len(problem.plan.gram_slots),
             int(problem.sizes.max()) + 1,
+            problem.sizes**2 * (problem.plan.moving & exact),
         )
 
     def run(self, iterations: int, seed: int, sweeps: int = 1) -> np.ndarray:
@@ -371,7 +297,7 @@ class Chain:
         trace = np.empty((iterations, len(self.theta)))
         for start, part in self._parts(trace):
             state = self.problem._state(self.theta)
-            _load_kernels().run_chain(
+            load_kernels().run_chain(
                 state, self.sample, seed + start, 1 if start else sweeps, self._fresh, part
             )
             self.theta, self._fresh = part[-1].copy(), False

@@ -44,20 +44,31 @@ class Completer:
                 f"Completed sets have one row for each subject, with {binding.weights_column!r} "
                 "equal to 1, because subjects who share a row are imputed separately."
             )
+        self._places = {name: place for place, name in enumerate(self._labels)}
+        self._is_float = dict(zip(self._labels, self._frame.dtypes == np.float64, strict=True))
+        self._layouts: dict[tuple[str, ...], tuple[pd.DataFrame, np.ndarray]] = {}
 
     def frame(self, rows: np.ndarray, drawn: Values, keep_index: bool = True) -> pd.DataFrame:
         """Return the given rows, with missing cells taken from `drawn`."""
-        frame = self._frame.take(rows)
-        frame.index = pd.RangeIndex(len(rows))
-        for name, values in drawn.items():
+        floats = tuple(name for name in drawn if self._is_float[name])
+        if floats not in self._layouts:
+            moved = [self._places[name] for name in floats]
+            others = np.delete(np.arange(self._frame.shape[1]), moved)
+            self._layouts[floats] = (
+                self._frame.iloc[:, others].copy(),
+                np.argsort([*others, *moved]),
+            )
+        rest, order = self._layouts[floats]
+        frame = rest.take(rows).reset_index(drop=True)
+        if floats:  # as one block, because pandas sets columns slowly
+            block = pd.DataFrame(np.array([drawn[name] for name in floats]).T, copy=False)
+            frame = pd.concat([frame, block], axis=1, ignore_index=True).take(order, axis=1)
+            frame.columns, frame.attrs = self._frame.columns, self._frame.attrs
+        for name in drawn.keys() - floats:
             label, mask = self._labels[name], self._binding.missing[name][rows]
-            dtype = frame[label].dtype
-            if dtype == np.float64:
-                frame[label] = values
-            else:
-                cells = frame[label].array.copy()
-                cells[mask] = self._cells(name, values[mask], dtype)
-                frame[label] = pd.Series(cells, dtype=dtype)
+            cells = frame[label].array.copy()
+            cells[mask] = self._cells(name, drawn[name][mask], frame[label].dtype)
+            frame[label] = pd.Series(cells, dtype=frame[label].dtype)
         if keep_index:
             frame.index = self._binding.frame.index.take(rows)
         return frame

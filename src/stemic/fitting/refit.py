@@ -12,7 +12,7 @@ from stemic.fitting.stem import WARM_SWEEPS
 from stemic.model.expressions import reads
 from stemic.randomness import kernel_seed
 
-_SLOWEST_RATE = 0.8
+_SLOWEST_RATE, _SLOWEST_EXACT_RATE = 0.72, 0.95
 _RIVAL_GAP = 10.0  # a maximum this far below the best can overtake it in a resample
 
 
@@ -25,8 +25,8 @@ class Refitter:
 
     A chain forgets at the rate of the fraction of missing information, γ. After t iterations an
     analysis keeps a share γ^(t + 1) of the start, and an average of k more adds a share
-    γ³ / ((1 − γ) k) to its variance. Both are held to about 1%. A slower chain than that allows
-    gives way to Newton's method.
+    γ³ / ((1 − γ) k) to its variance. Both are held to about 1%. Exact EM needs no average. A chain
+    that would be slower than Newton's method gives way to it.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -40,23 +40,26 @@ class Refitter:
         if not self._problem.has_exact_sweeps:
             rate, self._sweeps = 1 - 0.7 * (1 - rate), WARM_SWEEPS
         rate = max(rate, 0.2) if self._problem.is_stochastic else 1e-3
-        self._by_chain = (
-            rate < _SLOWEST_RATE
-            and not self._solution.others
-            and not self._solution.spread.flat.size
-        )
-        rate = min(rate, _SLOWEST_RATE)
+        self._exact = self._problem.has_exact_expectations
+        slowest = _SLOWEST_EXACT_RATE if self._exact else _SLOWEST_RATE
+        unique = not self._solution.others and not self._solution.spread.flat.size
+        self._by_chain, rate = rate < slowest and unique, min(rate, slowest)
         self._burn_in = math.ceil(math.log(0.01) / math.log(rate)) - 1
-        self._kept = math.ceil(rate**3 / (1 - rate) / 0.015)
+        self._kept = 1 if self._exact else math.ceil(rate**3 / (1 - rate) / 0.015)
 
     def estimate(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the parameters for the given rows, which may repeat."""
-        if not self._by_chain or len(rows) > 20 * len(self._problem.table):
+        table = self._problem.table
+        if not self._by_chain or (len(rows) > 20 * len(table) and not self._exact):
             return self.maximum(rows, rng)[0]
-        chain = Chain(self._problem, self._solution.theta, self._free, rows, np.ones(len(rows)))
-        return chain.run(self._burn_in + self._kept, kernel_seed(rng), self._sweeps)[
-            self._burn_in :
-        ].mean(axis=0)
+        used, weights = rows, np.ones(len(rows))
+        if self._exact:  # copies of a row have one expectation
+            counts = np.bincount(rows)
+            used = np.flatnonzero(counts)
+            weights = counts[used].astype(float)
+        chain = Chain(self._problem, self._solution.theta, self._free, used, weights, self._exact)
+        trace = chain.run(self._burn_in + self._kept, kernel_seed(rng), self._sweeps)
+        return trace[self._burn_in :].mean(axis=0)
 
     def maximum(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return the maximum for the given rows, and its log-likelihood."""

@@ -1,7 +1,7 @@
 """The joint model: a directed acyclic graph of nodes."""
 
 import html
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -156,7 +156,7 @@ class Model:
 def _flatten(items: Iterable[Any]) -> list[Node]:
     nodes: dict[str, Node] = {}
     for item in items:
-        for node in item if isinstance(item, list | tuple) else [item]:
+        for node in item if isinstance(item, list | tuple | Iterator) else [item]:
             if not isinstance(node, Node):
                 raise StemicError(
                     f"A model is made of nodes such as Normal('y ~ x'), not {node!r}. "
