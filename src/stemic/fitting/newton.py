@@ -117,11 +117,12 @@ def climb(
             continue
         if settled and length < 0.05:
             return Summit(surface.moved(here.theta, step), here.value + gain, True, 0.0, curvature)
-        steep = surface.geometry.problem.steepness(here.theta) > STEEP
-        if gain < (
-            max(noise / 4, 1e-4) if steep else 1e-10 if ridge else 1e-7
-        ):  # on a ridge, or near a supremum
+        steepness = surface.geometry.problem.steepness(here.theta)
+        negligible = max(noise / 4, 1e-4) if steepness > STEEP else 1e-10 if ridge else 1e-7
+        if gain < negligible:  # on a ridge, or near a supremum
             return Summit(here.theta, here.value, True, gain, curvature)
+        if steepness > 2 * STEEP and here.at.error > 0.1:  # too sharp to integrate any further
+            return Summit(here.theta, here.value, False, gain, curvature)
         near = curvature.least > 0 and gain < 5
         heading = (
             (surface.moved(here.theta, step), here.value + gain)

@@ -13,6 +13,7 @@ from stemic.model.expressions import reads
 
 _START_VALUES = ((-1.5, 1.5), (-4.0, 4.0))  # log odds for one standard deviation
 _MOST_STARTS = 16  # but the milder pair for each of up to 20 coefficients
+_DEGENERATE_STARTS = 4  # that all run off, after which the costly search ends
 _SEARCH_ROWS = 10_000
 _ROUGH = 0.2  # the integration error allowed while searching
 
@@ -45,14 +46,18 @@ def find_peaks(
     starts = [
         (position, value) for pair in _START_VALUES for position in positions for value in pair
     ]
-    for position, value in starts[: max(_MOST_STARTS, 2 * min(len(positions), 20))]:
+    for tried, (position, value) in enumerate(
+        starts[: max(_MOST_STARTS, 2 * min(len(positions), 20))]
+    ):
+        if tried >= _DEGENERATE_STARTS and all(_runs_off(surface, s.theta) for s in found):
+            break
         theta, held = (found or [first])[0].theta.copy(), free.copy()
         theta[position], held[position] = value, False
         chain = start_chain(problem, theta, held, rng, warm=True, weights=weights)
         found = _extend(found, rough, run_until(chain, rng, np.inf, 16).average)
     peaks = [first]
     for summit in [s for s in found if not any(s is k for k in known)][:3]:
-        if summit.converged or summit is found[0]:
+        if summit.converged or (summit is found[0] and not _runs_off(surface, first.theta)):
             peaks = _extend(peaks, surface, summit.theta)
     return peaks
 

@@ -25,8 +25,8 @@ class Refitter:
 
     A chain forgets at the rate of the fraction of missing information, γ. After t iterations an
     analysis keeps a share γ^(t + 1) of the start, and an average of k more adds a share
-    γ³ / ((1 − γ) k) to its variance. Both are held to about 1%. Exact EM needs no average. A chain
-    that would be slower than Newton's method gives way to it.
+    γ³ / ((1 − γ) k) to its variance. Both are held to about 1%. Exact EM needs no average, and
+    shows its own rate. A chain that would be slower than Newton's method gives way to it.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -36,30 +36,40 @@ class Refitter:
             read = {name for column in block.columns for name in reads(column.expression)}
             if block.node._link and not read & binding.missing.keys():
                 self._free[span] = False  # it has no bearing on imputations
-        rate, self._sweeps = self._solution.spread.fmi, 1
-        if not self._problem.has_exact_sweeps:
-            rate, self._sweeps = 1 - 0.7 * (1 - rate), WARM_SWEEPS
-        rate = max(rate, 0.2) if self._problem.is_stochastic else 1e-3
         self._exact = self._problem.has_exact_expectations
+        self._sweeps = 1 if self._problem.has_exact_sweeps else WARM_SWEEPS
+        # A resample can lack more information than the data, and Metropolis steps lag.
+        rate = 1 - 0.7 * (1 - self._solution.spread.fmi) if self._problem.is_stochastic else 1e-3
         slowest = _SLOWEST_EXACT_RATE if self._exact else _SLOWEST_RATE
         unique = not self._solution.others and not self._solution.spread.flat.size
         self._by_chain, rate = rate < slowest and unique, min(rate, slowest)
         self._burn_in = math.ceil(math.log(0.01) / math.log(rate)) - 1
-        self._kept = 1 if self._exact else math.ceil(rate**3 / (1 - rate) / 0.015)
+        self._kept = math.ceil(rate**3 / (1 - rate) / 0.015)
 
     def estimate(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the parameters for the given rows, which may repeat."""
-        table = self._problem.table
-        if not self._by_chain or (len(rows) > 20 * len(table) and not self._exact):
-            return self.maximum(rows, rng)[0]
-        used, weights = rows, np.ones(len(rows))
-        if self._exact:  # copies of a row have one expectation
-            counts = np.bincount(rows)
-            used = np.flatnonzero(counts)
-            weights = counts[used].astype(float)
-        chain = Chain(self._problem, self._solution.theta, self._free, used, weights, self._exact)
-        trace = chain.run(self._burn_in + self._kept, kernel_seed(rng), self._sweeps)
-        return trace[self._burn_in :].mean(axis=0)
+        if self._by_chain and self._exact:
+            if (theta := self._by_exact_em(rows)) is not None:
+                return theta
+        elif self._by_chain and len(rows) <= 20 * len(self._problem.table):
+            chain = Chain(self._problem, self._solution.theta, self._free, rows, np.ones(len(rows)))
+            trace = chain.run(self._burn_in + self._kept, kernel_seed(rng), self._sweeps)
+            return trace[self._burn_in :].mean(axis=0)
+        return self.maximum(rows, rng)[0]
+
+    def _by_exact_em(self, rows: np.ndarray) -> np.ndarray | None:
+        start, counts = self._solution.theta, np.bincount(rows)
+        used = np.flatnonzero(counts)  # copies of a row have one expectation
+        chain = Chain(self._problem, start, self._free, used, counts[used].astype(float), True)
+        for _ in range(10):
+            earlier, previous, theta = chain.run(max(self._burn_in // 2, 3), 0)[-3:]
+            before, last, whole = map(
+                math.dist, (earlier, previous, start), (previous, theta, theta)
+            )
+            # The steps still to come sum to last² / (before − last).
+            if last**2 <= 0.01 * whole * (before - last) or last < 1e-9:
+                return theta
+        return None
 
     def maximum(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return the maximum for the given rows, and its log-likelihood."""
