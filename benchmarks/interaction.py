@@ -3,7 +3,7 @@
 import harness
 import pandas as pd
 from designs import hide
-from scipy.special import expit
+from scipy import special
 
 import stemic as st
 
@@ -16,7 +16,7 @@ def draw(rng, n=300):
     z = rng.normal(size=n)
     x = rng.normal(0.5 * z)
     full = pd.DataFrame({"z": z, "x": x, "y": rng.normal(1 + x + 0.5 * z + 0.5 * x * z)})
-    return MODEL.fit(hide(rng, full, x=expit(0.5 * (full["y"] - 1.2))), seed=rng)
+    return MODEL.fit(hide(rng, full, x=special.expit(0.5 * (full["y"] - 1.2))), seed=rng)
 
 
 def imputed(rng):

@@ -3,7 +3,7 @@
 import harness
 import pandas as pd
 from designs import hide
-from scipy.special import expit
+from scipy import special
 
 import stemic as st
 
@@ -25,7 +25,7 @@ TYPICAL = MOTHERS.groupby(births["race"]).mean().loc[[1, 2]].set_axis(["p(white)
 
 
 def risk(rows):
-    return expit(THETA["Intercept"] + rows @ THETA.drop("Intercept"))
+    return special.expit(THETA["Intercept"] + rows @ THETA.drop("Intercept"))
 
 
 def with_risks(result):

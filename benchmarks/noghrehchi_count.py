@@ -6,7 +6,7 @@ import harness
 import numpy as np
 import pandas as pd
 from designs import hide
-from scipy.special import expit
+from scipy import special
 
 import stemic as st
 
@@ -20,7 +20,7 @@ def run(n, rng):
     x1, x2 = rng.binomial(1, 0.35, n), rng.binomial(1, 0.5, n)
     y = rng.poisson(np.exp(1 + x1 + x2 + x1 * x2))
     full = pd.DataFrame({"x1": x1, "x2": x2, "x3": rng.gamma(2, 2, n), "y": y})
-    data = hide(rng, full, y=expit(-1 - 0.1 * x1 - 0.1 * x2 - 0.5 * x1 * x2))
+    data = hide(rng, full, y=special.expit(-1 - 0.1 * x1 - 0.1 * x2 - 0.5 * x1 * x2))
     return harness.choices(st.rank(CANDIDATES, data, seed=rng, n_jobs=1))
 
 

@@ -32,7 +32,7 @@ def pima():
     predictors = data.columns.drop("diabetes")
     data[predictors] = (data[predictors] - data[predictors].mean()) / data[predictors].std()
 
-    incomplete = ["glucose", "mass", "pressure", "triceps", "insulin"]
+    incomplete = list(data.columns[data.isna().any()])
     known, measured = "pregnant + pedigree + age", " + ".join(incomplete)
     values = st.Model(
         st.MultivariateNormal(f"{measured} ~ {known}"),

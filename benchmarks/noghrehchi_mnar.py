@@ -4,7 +4,7 @@ import functools
 
 import harness
 import pandas as pd
-from scipy.special import expit
+from scipy import special
 
 import stemic as st
 
@@ -19,9 +19,9 @@ MNAR = MAR.replace(st.Missing("x1 ~ x1 + x2 + y"), st.Missing("x2 ~ x1 + x2 + y 
 
 def run(n, rng):
     x1, x2 = rng.multivariate_normal([0.5, -0.5], [[0.25, 0.125], [0.125, 0.25]], n).T
-    y = rng.binomial(1, expit(1 + x1 - x2))
-    seen1 = rng.random(n) < expit(1 - x1 + x2 + y)
-    seen2 = rng.random(n) < expit(1 - x1 + x2 + y - 0.5 * seen1)
+    y = rng.binomial(1, special.expit(1 + x1 - x2))
+    seen1 = rng.random(n) < special.expit(1 - x1 + x2 + y)
+    seen2 = rng.random(n) < special.expit(1 - x1 + x2 + y - 0.5 * seen1)
     data = pd.DataFrame(
         {"x1": pd.Series(x1).where(seen1), "x2": pd.Series(x2).where(seen2), "y": y}
     )

@@ -5,7 +5,7 @@ import functools
 import harness
 import pandas as pd
 from designs import hide
-from scipy.special import expit
+from scipy import special
 
 import stemic as st
 
@@ -25,7 +25,7 @@ def run(n, rate, rng):
     full = pd.DataFrame(rng.normal(size=(n, 10)), columns=range(1, 11)).add_prefix("x")
     full["y"] = 1 + full["x1"] + full["x2"] + rng.normal(size=n)
     intercept, slope = OBSERVED_LOGITS[rate]
-    data = hide(rng, full, x1=expit(-intercept - slope * full["x2"]))
+    data = hide(rng, full, x1=special.expit(-intercept - slope * full["x2"]))
     ranking = st.rank(CANDIDATES, data, seed=rng, n_jobs=1)
     choices = harness.choices(ranking)
     tables = {"complete": ANALYSIS.fit(full).table}

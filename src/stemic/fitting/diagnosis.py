@@ -27,14 +27,14 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[s
     parameters, spread = binding.parameters, solution.spread
     jacobian, labels = parameters.jacobian(solution.theta), parameters.index
     notes = [*binding.notes, *_data_notes(binding)]
-    notes += _unbounded(parameters, labels[undetermined(jacobian, spread, spread.unbounded)])
+    unbounded = labels[undetermined(jacobian, spread, spread.unbounded)]
+    notes += _unbounded(parameters, unbounded, solution.converged)
     if spread.flat.shape[1]:
         notes.append(
             Doubt(
                 "The model is not identified: the observed data cannot determine "
                 f"{_named(labels[undetermined(jacobian, spread, spread.flat)])}. Their estimates "
-                "are "
-                "arbitrary, their standard errors infinite, and the criteria count too many "
+                "are arbitrary, their standard errors infinite, and the criteria count too many "
                 "parameters. Remove a term, or hold one with fixed= or st.sensitivity."
             )
         )
@@ -85,7 +85,7 @@ def _data_notes(binding: Binding) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _unbounded(parameters: Parameters, labels: pd.Index) -> list[str]:
+def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> list[str]:
     notes: list[str] = []
     for node in dict.fromkeys(labels.get_level_values(0)):
         block, terms = parameters.locate(node)[0], [t for owner, t in labels if owner == node]
@@ -98,9 +98,10 @@ def _unbounded(parameters: Parameters, labels: pd.Index) -> list[str]:
             continue
         text = (
             f"In the node {node!r}, {quoted(terms)} {'have' if terms[1:] else 'has'} no finite "
-            "estimate, because some rows are predicted perfectly (separation). The likelihood is "
-            "at its supremum, and the other standard errors hold."
+            "estimate, because some rows are predicted perfectly (separation)."
         )
+        if converged:
+            text += " The likelihood is at its supremum, and the other standard errors hold."
         used = [c for c in block.columns if c.name in terms and c.factors]
         # One column's missingness implying another's is a fact about the study, not a fault.
         nested = block.node._link and used and not any(reads(c.expression) for c in used)
@@ -158,8 +159,7 @@ def _precision(solution: Solution, settings: Settings) -> list[str]:
                 "hold an MNAR coefficient with fixed=."
                 if settings.finish
                 else "The chain is too short: its effective sample size is "
-                f"{solution.run.size:.0f}. Allow "
-                "more iterations, or leave finish=True."
+                f"{solution.run.size:.0f}. Allow more iterations, or leave finish=True."
             )
         )
     if not np.isfinite(error):

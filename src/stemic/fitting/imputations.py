@@ -116,7 +116,7 @@ class Imputations(Printable, Sequence[pd.DataFrame]):
         -------
         Inference
         """
-        from stemic.inference.infer import pool_imputations
+        from stemic.inference.schemes import pool_imputations
 
         result = pool_imputations(self, analysis, alpha)
         warn_of_doubts(result.notes)

@@ -51,10 +51,8 @@ def check_congenial(formula: Formula, binding: Binding) -> list[str]:
         notes.append(
             Doubt(
                 f"The imputation model leaves out {quoted(omitted)} of the analysis, so estimates "
-                "are "
-                f"biased towards zero. Give the model a node for {quoted(sorted(outcomes))} with "
-                "the "
-                "analysis's terms."
+                f"are biased towards zero. Give the model a node for {quoted(sorted(outcomes))} "
+                "with the analysis's terms."
             )
         )
     return notes

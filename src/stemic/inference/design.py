@@ -107,8 +107,7 @@ class Design:
         if len(levels) != 2:
             raise StemicError(
                 f"The outcome {factor.name!r} has {counted(len(levels), 'level')} and binomial "
-                "needs "
-                "two. Recode it, or compare it, as in I(y > 0)."
+                "needs two. Recode it, or compare it, as in I(y > 0)."
             )
         self.notes.append(
             f"The analysis models {factor.name} = {levels[1][0]!r} against {levels[0][0]!r}."
@@ -169,8 +168,7 @@ class Design:
             j = int(np.argmin(np.r_[np.isfinite(gram.diagonal()[:-1]), False]))
             raise StemicError(
                 f"The analysis cannot use some imputed values of {quoted(self._reads[j])}: they "
-                "are "
-                "outside the range of its term or family. Impute with a family that stays in "
+                "are outside the range of its term or family. Impute with a family that stays in "
                 "range, such as LogNormal or Poisson."
             )
         if len(rows) <= len(self.names):

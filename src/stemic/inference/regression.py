@@ -109,7 +109,7 @@ class Regression:
         Inference
             With Wald intervals, which ignore any selection.
         """
-        from stemic.inference.infer import fit_complete
+        from stemic.inference.schemes import fit_complete
 
         result = fit_complete(self, data, alpha)
         warn_of_doubts(result.notes)

@@ -139,10 +139,8 @@ def improper(r: Replicates, weights: Weights, alpha: float) -> Columns:
         r.notes.append(
             Doubt(
                 "The between-imputation variance is near or above the within-imputation variance, "
-                "so "
-                f"the missing information was capped at {_LARGEST_FMI:.0%} and the standard errors "
-                "are "
-                "unreliable. Use many more imputations, or proper ones."
+                f"so the missing information was capped at {_LARGEST_FMI:.0%} and the standard "
+                "errors are unreliable. Use many more imputations, or proper ones."
             )
         )
     points, variance = _combine(r.points, weights), _variances(total, weights)

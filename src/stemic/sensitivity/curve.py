@@ -125,10 +125,9 @@ class Sensitivity(Printable):
         )
         point.statement = (
             f"{term}: the interval {state} {null:g} at {origin:.3g}, and that changes at "
-            f"{float(point):.3g}, where "
-            f"missing {self._axes[0].column} is {abs(implied):.3g} "
-            f"{'above' if implied > 0 else 'below'} "
-            f"observed on average{' (a value that the model rejects)' if rejected else ''}."
+            f"{float(point):.3g}, where missing {self._axes[0].column} is {abs(implied):.3g} "
+            f"{'above' if implied > 0 else 'below'} observed on "
+            f"average{' (a value that the model rejects)' if rejected else ''}."
         )
         return point
 
