@@ -17,7 +17,8 @@ lint: $(VENV)/dev.stamp
 	$(VENV)/bin/mypy
 
 notebooks: $(VENV)/dev.stamp
-	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --timeout 600 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+	TQDM_DISABLE=1 PATH="$(abspath $(VENV))/bin:$$PATH" \
+		jupyter-execute --timeout 600 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)

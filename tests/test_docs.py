@@ -1,0 +1,43 @@
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import stemic as st
+from stemic.families.family import families
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+DECIMALS = re.compile(r"\.\d+")
+EXAMPLES = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
+
+
+@pytest.mark.filterwarnings("ignore::stemic.StemicWarning")
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text("\n".join(EXAMPLES[page]), encoding="utf-8")
+    known = set(families())
+    try:
+        runpy.run_path("page.py")
+    finally:
+        plt.close("all")
+        for name in set(families()) - known:
+            del families()[name]
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"```text\n(.*?)```", TEXTS[page], re.S):
+        # Another platform's arithmetic may move a last digit.
+        assert DECIMALS.sub("", shown) in DECIMALS.sub("", printed)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", TEXTS[page])
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    assert [name for name in dir(st) if f"`{name}" not in TEXTS["reference.md"]] == []
