@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import runpy
 import sys
 import traceback
@@ -185,6 +186,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="ignore", category=StemicWarning):  # notes are printed
             options.run(options)
+    except BrokenPipeError:  # a pager or `head` has read enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (StemicError, OSError, MemoryError) as error:
         print(f"stemic: {error or 'out of memory'}", file=sys.stderr)
         return 1
