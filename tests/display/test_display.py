@@ -2,6 +2,7 @@ import html
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.axes import Axes
 from matplotlib.text import Text
@@ -84,6 +85,15 @@ def test_residuals_are_normal_only_where_the_node_is_right(name, wrong):
         for r in quantile_residuals(fit)
         if stats.kstest(r.values, "norm").pvalue < 1e-3
     ] == wrong
+
+
+def test_residuals_allow_for_censoring():
+    rng = np.random.default_rng(0)
+    x, end = rng.normal(size=800), rng.exponential(size=800)
+    time = np.exp(0.5 * x) * rng.weibull(1.5, 800)
+    data = pd.DataFrame({"x": x, "time": np.minimum(time, end), "died": time < end})
+    fit = st.Model(st.Weibull("time ~ x", event="died")).fit(data, seed=1)
+    assert stats.kstest(quantile_residuals(fit)[0].values, "norm").pvalue > 1e-3
 
 
 def test_long_work_is_silent_off_a_terminal(fit, capsys):

@@ -31,6 +31,19 @@ def test_proper_sets_carry_the_doubt_about_the_parameters(sample, proper, source
     assert ratio == pytest.approx(sources, rel=3.5 * np.sqrt(2 / 400))
 
 
+def test_with_few_rows_proper_imputations_follow_the_exact_predictive_law():
+    rng = np.random.default_rng(0)
+    x = np.c_[np.ones(13), rng.normal(size=(13, 4))]
+    y = np.r_[x[:12].sum(axis=1) + rng.normal(size=12), np.nan]
+    data = pd.DataFrame(x[:, 1:], columns=list("abcd")).assign(y=y)
+    fit = st.Model(st.Normal("y ~ a + b + c + d")).fit(data, seed=1)
+    drawn = [frame["y"].iloc[-1] for frame in fit.impute(4000, seed=1)]
+    beta, (squares,), *_ = np.linalg.lstsq(x[:12], y[:12], rcond=None)
+    leverage = x[12] @ np.linalg.solve(x[:12].T @ x[:12], x[12])
+    exact = stats.t(7, x[12] @ beta, np.sqrt(squares / 7 * (1 + leverage)))
+    assert stats.kstest(drawn, exact.cdf).pvalue > 0.001
+
+
 def test_sets_are_built_on_demand_and_repeat(fit):
     tracemalloc.start()
     imputations = fit.impute(2000, seed=1)

@@ -284,3 +284,16 @@ def test_a_congenial_analysis_raises_no_doubt(fit):
 def test_bad_analyses(fit, analysis, method, message):
     with pytest.raises(st.StemicError, match=message):
         st.infer(fit, analysis, method, seed=1)
+
+
+@pytest.mark.parametrize("method", ["efron", "von_hippel", "mi_boot", "boot_mi"])
+def test_infinite_draws_that_fill_a_tail_leave_the_interval_open(method):
+    # One exposed subject lacks the event, and a third of resamples lack that subject.
+    data = pd.DataFrame({"x": [1] * 8 + [0] * 40, "y": [0] + [1] * 7 + [0, 1] * 20})
+    fit = st.Model(st.Bernoulli("y ~ x")).fit(data, seed=1)
+    with pytest.warns(st.StemicWarning):
+        result = st.infer(fit, st.Regression("y ~ x", "binomial"), method, b=200, seed=1)
+        predicted = result.predict(pd.DataFrame({"x": [0, 1]}))
+    assert result.table.loc["x", ["se", "upper"]].tolist() == [np.inf, np.inf]
+    assert np.isfinite(result.table.loc["Intercept", "se"])
+    assert predicted["lower"].isna().tolist() == [False, True]

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -204,3 +205,20 @@ def test_separation_is_reported_as_infinite(births):
 def test_bad_regressions(births, formula, options, message):
     with pytest.raises(st.StemicError, match=message):
         st.Regression(formula, **options).fit(births)
+
+
+def test_cox_degrees_of_freedom_count_events():
+    data = st.datasets.lung()[["time", "died", "age"]]
+    fit = st.Model(st.Normal("age ~ 1")).fit(data, seed=1)
+    cox = st.Regression("time ~ age", family="cox", event="died")
+    complete = data["died"].sum() - 1
+    with warnings.catch_warnings(action="ignore", category=st.StemicWarning):
+        df = fit.impute(5, seed=1).pool(cox).table.loc["age", "df"]
+    assert df == pytest.approx(complete * (complete + 1) / (complete + 3))
+
+
+def test_a_gaussian_regression_has_ratios_only_for_a_logged_outcome():
+    data = st.datasets.birthwt()
+    assert list(st.Regression("log(lwt) ~ age").fit(data).ratios().index) == ["age"]
+    with pytest.raises(st.StemicError, match="differences"):
+        st.Regression("lwt ~ age").fit(data).ratios()

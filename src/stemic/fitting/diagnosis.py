@@ -102,6 +102,8 @@ def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> lis
         )
         if converged:
             text += " The likelihood is at its supremum, and the other standard errors hold."
+        if not block.node._link:
+            text += " Imputations will repeat that perfect pattern without doubt."
         used = [c for c in block.columns if c.name in terms and c.factors]
         # One column's missingness implying another's is a fact about the study, not a fault.
         nested = block.node._link and used and not any(reads(c.expression) for c in used)

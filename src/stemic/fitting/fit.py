@@ -50,6 +50,7 @@ class Record:
     llf: float
     llf_se: float
     nobs: int
+    gaps: dict[str, int]  # missing values, by node
     converged: bool
     mechanism: str
     seed: int
@@ -300,6 +301,7 @@ def describe(binding: Binding, solution: Solution, settings: Settings, seed: int
         solution.likelihood.value,
         solution.likelihood.error,
         int(binding.weights.sum()),
+        {name: int(binding.weights @ binding.missing[name]) for name in binding.cells},
         bool(solution.converged),
         binding.mechanism,
         seed,

@@ -20,11 +20,11 @@ from stemic.errors import (
 from stemic.fitting.completion import Completer
 from stemic.fitting.fit import Fit
 from stemic.fitting.new_rows import bind_new
+from stemic.fitting.parameter_draws import bootstrap_draws, normal_draws
 from stemic.fitting.posterior import Posterior, sample_posterior
-from stemic.fitting.refit import Refitter, resample
 from stemic.model.binding import Binding
 from stemic.model.columns import Values
-from stemic.parallel import one_blas_thread, progress
+from stemic.parallel import one_blas_thread
 from stemic.randomness import kernel_seed, stream
 
 if TYPE_CHECKING:
@@ -166,9 +166,9 @@ def impute(fit: Fit, m: int, data: pd.DataFrame | None, proper: Any, root: int) 
     streams = [stream(root, _PARAMETERS, j) for j in range(m)]
     with one_blas_thread():
         if source == "normal":
-            thetas = _normal_draws(fit, streams, notes)
+            thetas = normal_draws(fit, streams, notes)
         elif source == "bootstrap":
-            thetas = _bootstrap_draws(fit, streams)
+            thetas = bootstrap_draws(fit, streams)
         elif source == "posterior":
             posterior = (
                 sample_posterior(fit, {}, max(2 * m, 200), root) if proper == source else proper
@@ -196,47 +196,3 @@ def doubts_for_imputing(fit: Fit) -> list[str]:
     if not fit.converged:
         notes.append(Doubt("The imputation model did not converge. See the fit's notes."))
     return notes
-
-
-def _normal_draws(fit: Fit, streams: list[np.random.Generator], notes: list[str]) -> np.ndarray:
-    """Draw on the unconstrained scale, where a vague parameter can still land somewhere absurd."""
-    record = fit._record
-    free, root = record.parameters.free, record.spread.root
-    errors = np.linalg.norm(root, axis=1)
-    extras = np.concatenate([np.arange(len(b.names)) >= b.slopes for b in record.parameters.blocks])
-    vague = bool((errors > np.where(extras[free], 0.5, 3.0)).any())
-    if vague and fit._data is None:
-        notes.append(
-            Doubt(
-                "Some parameters are so uncertain that their normal approximation can give extreme "
-                "imputations. Look at them, or use proper=False."
-            )
-        )
-    elif vague:
-        notes.append(
-            "Some parameters are too uncertain for a plain normal approximation, so draws that "
-            "the likelihood rules out were drawn again. proper='bootstrap' needs no approximation."
-        )
-    thetas = np.tile(record.theta, (len(streams), 1))
-    for theta, rng in zip(thetas, streams, strict=True):
-        for attempt in range(200):
-            z = rng.standard_normal(len(root))
-            theta[free] = record.theta[free] + root @ z
-            if not vague or fit._data is None:
-                break
-            value = fit._binding.problem.integrate(
-                theta, fit._solution.levels, 0, replicates=1
-            ).value
-            # The allowance grows, so that a large model with many mild misfits still gets a draw.
-            if value - record.llf + z @ z / 2 > -rng.exponential() - 1 - 0.1 * attempt**2:
-                break
-    return thetas
-
-
-def _bootstrap_draws(fit: Fit, streams: list[np.random.Generator]) -> np.ndarray:
-    refitter, subjects, thetas = Refitter(fit), fit._binding.subjects, []
-    with progress(len(streams), "Refitting") as bar:
-        for rng in streams:
-            thetas.append(refitter.estimate(subjects[resample(rng, len(subjects))], rng))
-            bar.update()
-    return np.array(thetas)

@@ -47,6 +47,9 @@ def quantile_residuals(fit: Fit) -> list[Residuals]:
         else:
             fixed = {key: value for key, value in binding.fixed.items() if key[0] == node.name}
             blanked = drawn | {node.name: np.full(len(rows), np.nan)}
+            if node._event:  # simulate event times, whichever rows were censored
+                code = binding.schema.statistics[f"event {node._event!r}"]
+                blanked[node._event] = np.full(len(rows), code)
             alone = Binding(Model(node), frame, None, fixed, binding.schema, imputed=blanked)
             repeated = np.tile(np.arange(len(rows)), _SIMULATIONS)
             simulated = alone.draw(theta[span], repeated, kernel_seed(rng))[node.name].reshape(

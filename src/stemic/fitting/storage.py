@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,11 @@ from stemic.model.joint import Model
 from stemic.model.nodes import make_node
 
 FORMAT, VERSION = "stemic fit", 1
-_SCALARS = {
+_FIELDS: dict[str, Callable[[Any], Any]] = {
     "llf": float,
     "llf_se": float,
     "nobs": int,
+    "gaps": lambda counts: {name: int(count) for name, count in counts.items()},
     "converged": bool,
     "mechanism": str,
     "seed": int,
@@ -47,7 +49,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
             for n in record.model.nodes
         ],
         "fixed": [[*map(str, key), float(value)] for key, value in record.fixed.items()],
-        **{name: kind(getattr(record, name)) for name, kind in _SCALARS.items()},
+        **{name: kind(getattr(record, name)) for name, kind in _FIELDS.items()},
         "llf_se": record.llf_se if np.isfinite(record.llf_se) else "inf",
         "notes": [{"text": note, "doubt": isinstance(note, Doubt)} for note in record.notes],
         "params": [
@@ -131,5 +133,5 @@ def _record(document: dict[str, Any]) -> Record:
     ):
         raise ValueError("its estimates contradict each other")
     notes = [(Doubt if note["doubt"] else str)(note["text"]) for note in document["notes"]]
-    scalars: dict[str, Any] = {name: kind(document[name]) for name, kind in _SCALARS.items()}
-    return Record(model, schema, fixed, parameters, theta, spread, notes=notes, **scalars)
+    fields: dict[str, Any] = {name: kind(document[name]) for name, kind in _FIELDS.items()}
+    return Record(model, schema, fixed, parameters, theta, spread, notes=notes, **fields)

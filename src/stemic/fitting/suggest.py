@@ -160,11 +160,10 @@ class _Drafter:
         """The families that suit a column, and the analysis's use of it."""
         families = self.kinds[name].families
         if self.regression is not None and name == self.outcome:
-            logged = self.regression._formula.responses[0].syntax[:2] == ("call", "log")
             family = {"cox": "Weibull", "poisson": "Poisson"}.get(self.regression.family)
             if family == "Poisson":
                 return ("Poisson", "NegativeBinomial")
-            if family or (logged and "LogNormal" in families):
+            if family or (self.regression._logged and "LogNormal" in families):
                 return (family or "LogNormal",)
             return families if self.kinds[name].missing.any() else families[:1]
         factors = [f for term in self.required for f in term.factors if name in f.columns]

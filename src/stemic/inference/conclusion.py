@@ -4,10 +4,7 @@ import math
 
 import numpy as np
 
-from stemic.errors import (
-    Doubt,
-    quoted,
-)
+from stemic.errors import Doubt, quoted
 from stemic.inference import rules
 from stemic.inference.analysis import Runner, refuse_unknown
 from stemic.inference.estimates import Estimate, aligned, all_names
@@ -98,7 +95,7 @@ def _mishaps(outcomes: list[Outcome], draws: np.ndarray, names: tuple) -> list[s
         (
             np.isinf(draws),
             "had no finite estimate (separation). Those values count in percentiles, but not in "
-            "means or standard errors",
+            "means. Where they fill a tail, the limits are percentiles and se is infinite",
         ),
     ):
         terms = quoted(

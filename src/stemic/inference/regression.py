@@ -93,6 +93,10 @@ class Regression:
         return [*self._formula.responses[0].columns, *([self.event] if self.event else [])]
 
     @property
+    def _logged(self) -> bool:
+        return self._formula.responses[0].syntax[:2] == ("call", "log")
+
+    @property
     def _columns(self) -> list[str]:
         return list(dict.fromkeys([*self._outcomes, *self._formula.columns]))
 

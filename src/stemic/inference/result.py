@@ -72,13 +72,8 @@ class Inference(Printable):
             averaged = predictor is not None and predictor.regression.select == "average"
             columns["importance" if averaged else "selected"] = included
         self.draws = None
-        if (draws := replicates.draws) is not None:
-            with np.errstate(invalid="ignore"):
-                draws = (
-                    draws.mean(axis=1)
-                    if rule in (rules.boot_mi, rules.von_hippel)
-                    else draws.reshape(-1, len(index))
-                )
+        if replicates.draws is not None:
+            draws = rules.distribution(rule, replicates.draws)
             self.draws = pd.DataFrame(draws, columns=index)
             known = np.maximum((~np.isnan(draws)).sum(axis=0), 1)
             columns |= {
@@ -115,6 +110,12 @@ class Inference(Printable):
         DataFrame
             With columns ``ratio``, ``lower`` and ``upper``.
         """
+        regression = self._predictor.regression if self._predictor else None
+        if regression and regression.family not in _RATIOS and not regression._logged:
+            raise StemicError(
+                "A Gaussian regression's coefficients are differences, not log ratios. Read "
+                ".table, or use family='binomial', 'poisson' or 'cox', or a log() outcome."
+            )
         with np.errstate(over="ignore"):
             ratios = np.exp(self.table[["estimate", "lower", "upper"]])
         return ratios.rename(columns={"estimate": "ratio"}).drop("Intercept", errors="ignore")

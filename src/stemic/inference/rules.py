@@ -18,6 +18,7 @@ from stemic.randomness import stream
 
 RESAMPLE = 3  # the key of a resample's random stream
 _LARGEST_FMI = 0.95
+_LIMITS = ("lower", "upper")
 Columns = dict[str, np.ndarray]
 Weights = np.ndarray | None
 
@@ -246,7 +247,32 @@ def _fall_back(r: Replicates, weights: Weights, negative: np.ndarray) -> None:
         )
 
 
+def _open_ended(columns: Columns, draws: np.ndarray, weights: Weights, alpha: float) -> Columns:
+    """Infinite draws that fill a tail leave no standard error, and only percentiles for limits."""
+    infinite = np.isinf(draws) if weights is None else np.isinf(draws) @ (weights.T != 0)
+    lost = infinite.mean(axis=0) > alpha / 2
+    if not lost.any():
+        return {}
+    instead: dict[str, Any] = {"se": np.inf}
+    if weights is None:
+        instead |= {
+            k: v for k, v in _percentile(draws[:, None], None, alpha).items() if k in _LIMITS
+        }
+    return {
+        name: np.where(lost, instead.get(name, np.nan), values)
+        for name, values in columns.items()
+        if name != "estimate"
+    }
+
+
 Rule = Callable[[Replicates, Weights, float], Columns]
+
+
+def distribution(rule: Rule, draws: np.ndarray) -> np.ndarray:
+    """The bootstrap distribution that a rule works from, as [draw, term]."""
+    with np.errstate(invalid="ignore"):
+        averaged = rule in (boot_mi, von_hippel)
+        return draws.mean(axis=1) if averaged else draws.reshape(-1, draws.shape[-1])
 
 
 def apply(rule: Rule, r: Replicates, weights: Weights, alpha: float) -> tuple[Columns, list[str]]:
@@ -254,5 +280,7 @@ def apply(rule: Rule, r: Replicates, weights: Weights, alpha: float) -> tuple[Co
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         columns = rule(r, weights, alpha)
+        if r.draws is not None:
+            columns |= _open_ended(columns, distribution(rule, r.draws), weights, alpha)
     notes, r.notes = r.notes, []
     return columns, notes

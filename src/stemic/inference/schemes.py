@@ -7,11 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from stemic.errors import (
-    Doubt,
-    StemicError,
-    counted,
-)
+from stemic.errors import Doubt, StemicError, counted
 from stemic.fitting.fit import Fit
 from stemic.fitting.imputations import Imputations, doubts_for_imputing, impute
 from stemic.fitting.ranking import Ranking

@@ -46,9 +46,8 @@ class Selector:
     def __init__(self, table: Table, terms: Terms, criterion: str, intercept: bool) -> None:
         self.table, self.terms, self.n, self.intercept = table, terms, len(table.xy), intercept
         cox = table.family >= BRESLOW
-        self.penalty = (
-            2.0 if criterion == "aic" else math.log(max(table.event.sum(), 2) if cox else self.n)
-        )
+        self._size = max(table.event.sum(), 2) if cox else self.n  # Cox learns only from events
+        self.penalty = 2.0 if criterion == "aic" else math.log(self._size)
         self.usable = _independent(table.gram[:-1, :-1])
         self._aliased = not self.usable.all()
         self.usable[0] &= not cox  # its intercept is there only to show what is constant
@@ -127,7 +126,7 @@ class Selector:
             np.zeros((*masks.shape, masks.shape[1])),
         )
         fit_subsets(self.table, masks, values, betas, inverses)
-        df = self.n - masks.sum(axis=1)
+        df = np.maximum(self._size - masks.sum(axis=1), self.table.family >= BRESLOW)
         betas, covariances = betas @ to_user.T, to_user @ inverses @ to_user.T
         if self.table.family == GAUSSIAN:
             covariances *= (np.maximum(-2 * values, 0) / np.maximum(df, 1))[:, None, None]
