@@ -146,7 +146,7 @@ def _targets(options: argparse.Namespace) -> list[Path]:
 
 def _rank(options: argparse.Namespace) -> None:
     for target in _targets(options):
-        write.check_target(target, [options.file])
+        write.check_report_target(target, [options.file])
     ranking, analysis = _ranked(options)
     with _blaming(options.file):
         result = (

@@ -164,3 +164,9 @@ def test_mnar_estimates_recover_the_truth():
     )
     fit = st.Model(st.Normal("y ~ z"), st.Missing("y ~ w + y")).fit(frame, seed=1)
     assert (abs(fit.params - [1, 1, 1, -2, 1, 1]) < 3.5 * fit.bse).all()
+
+
+def test_a_density_that_collapses_onto_tied_values_is_refused():
+    values = np.r_[np.zeros(140), np.random.default_rng(0).normal(size=60)]
+    with pytest.raises(st.StemicError, match="no maximum"):
+        st.Model(st.StudentT("x ~ 1")).fit(pd.DataFrame({"x": values}), seed=1)

@@ -82,7 +82,9 @@ def test_more_columns_than_rows_can_bear():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(40, 50))).add_prefix("v")
     frame.iloc[:8, 1] = np.nan
-    assert not any(st.rank(st.suggest(frame, "v0"), frame, seed=1).table["failure"])
+    with pytest.warns(st.StemicWarning, match="no room for"):
+        candidates = st.suggest(frame, "v0")
+    assert not any(st.rank(candidates, frame, seed=1).table["failure"])
 
 
 def test_search_finds_the_true_model_and_keeps_the_analysis(skewed):
@@ -93,3 +95,18 @@ def test_search_finds_the_true_model_and_keeps_the_analysis(skewed):
         -1
     ] == result.best.bic
     assert "x: drop noise" in str(result) and 'st.LogNormal("x ~ z")' in str(result)
+
+
+def test_a_small_study_keeps_the_outcomes_predictors_or_says_which_are_missing():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(25, 4)), columns=list("abcy"))
+    frame.iloc[:8, 0], frame.iloc[5:15, 3] = np.nan, np.nan
+    for model in st.suggest(frame, "y").values():
+        assert set(model._node("y")._formula.columns) == set("abc")
+
+
+def test_slow_candidates_are_left_out_with_a_note(skewed, monkeypatch):
+    monkeypatch.setattr("stemic.fitting.drafting._MOST_EFFORT", 0)
+    candidates = st.suggest(skewed, "y")
+    assert not any("MNAR" in name for name in candidates)
+    assert "'skewed MNAR, selected terms' is left out" in " ".join(candidates.notes)

@@ -18,7 +18,7 @@ from stemic.display import fit_plots, result_plots
 from stemic.display.text import Block, Code, Heading, Table, as_html
 from stemic.errors import Doubt, StemicError, counted
 from stemic.inference.result import Inference
-from stemic.io.write import check_target, write_text
+from stemic.io.write import check_report_target, write_text
 from stemic.model.columns import is_missing
 from stemic.sensitivity.curve import Sensitivity
 
@@ -110,7 +110,7 @@ def _diagnostics(ranking: "Ranking") -> list[Item]:
 def write_report(
     ranking: "Ranking", path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
 ) -> None:
-    check_target(path)
+    check_report_target(path)
     named = (
         dict(results)
         if isinstance(results, Mapping)

@@ -118,6 +118,18 @@ class Problem:
         """Whether EM needs no draws, as only Gaussian nodes read missing cells, and linearly."""
         return self.is_closed_form and bool(self.program.nodes["gaussian"][self.plan.moving].all())
 
+    @property
+    def effort(self) -> float:
+        """About how many points an evaluation of the likelihood visits in an average row."""
+        groups, items, patterns = self.plan.groups, self.plan.items, self.plan.patterns
+        levels = self.program.cells["levels"].clip(max=20).astype(float)  # counts end early
+        listed = [levels[items[g["cells"] : g["cells"] + g["listed"]]].prod() for g in groups]
+        dimensions = (groups["curved"] + groups["seen"] + groups["sampled"]).astype(float)
+        on_lattice = groups["first_level"] >= FIRST_LATTICE
+        points = listed * np.where(on_lattice, 100 * dimensions, 5.0 ** dimensions.clip(max=3))
+        totals = np.array([points[items[p["groups"] : p["moves"]]].sum() for p in patterns])
+        return float(totals[self.pattern].mean())
+
     def _state(self, theta: np.ndarray) -> State:
         """Return this thread's scratch, loaded with `theta`."""
         if not hasattr(self._local, "state"):

@@ -1,5 +1,6 @@
 """Guess what each column is, and which families could suit it."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -63,6 +64,16 @@ def read_kinds(
         kinds[name] = _classify(
             name, values, schema.levels[name], getattr(series.dtype, "ordered", False)
         )
+    graded = [
+        name
+        for name, kind in kinds.items()
+        if kind.families[0] == "Ordinal" and schema.levels[name] is None and kind.missing.any()
+    ]
+    if graded:
+        notes.append(
+            f"The few whole numbers of {quoted(graded)} were taken as ordered grades. Give a "
+            "column of unordered codes the dtype 'category'."
+        )
     notes += [f"Left out {quoted(names)}: {reason}." for reason, names in reasons.items()]
     return kinds
 
@@ -117,3 +128,36 @@ def _classify(name: str, values: np.ndarray, levels: list | None, ordered: bool)
         return Kind(name, values, ("Ordinal", "Multinomial"))
     count = whole and distinct[0] == 0 and np.nanmedian(values) <= 15
     return Kind(name, values, families_for(values, not count))
+
+
+def association(a: np.ndarray, b: np.ndarray) -> float:
+    both = ~np.isnan(a + b)
+    if both.sum() < 3 or not np.ptp(a[both]) or not np.ptp(b[both]):
+        return 0.0
+    return abs(float(np.corrcoef(a[both], b[both])[0, 1])) * math.sqrt(both.mean())
+
+
+def without_redundant(
+    kinds: dict[str, Kind], protected: list[str], notes: list[str]
+) -> dict[str, Kind]:
+    """Leave out columns that are exact linear functions of others, such as totals and copies."""
+    kept: dict[str, Kind] = {}
+    for name in sorted(kinds, key=lambda name: (name not in protected, kinds[name].missing.sum())):
+        columns = [np.ones(len(kinds[name].values))]
+        for kind in (*kept.values(), kinds[name]):
+            levels = range(1, kind.width + 1) if kind.width > 1 else ()
+            columns += [
+                np.where(kind.missing, np.nan, kind.values == level) for level in levels
+            ] or [(kind.values - np.nanmean(kind.values)) / (np.nanstd(kind.values) or 1)]
+        table = np.array(columns).T[:5000]
+        table, own = table[~np.isnan(table).any(axis=1)], kinds[name].width
+        if name not in protected and len(table) > 2 * table.shape[1] + 10:
+            varying = table[:, -own:][:, np.ptp(table[:, -own:], axis=0) > 0]
+            residuals = (
+                varying - table[:, :-own] @ np.linalg.lstsq(table[:, :-own], varying, rcond=None)[0]
+            )
+            if (residuals.std(axis=0) < 1e-5 * varying.std(axis=0)).any():
+                notes.append(f"Left out {name!r}: it is an exact function of other columns.")
+                continue
+        kept[name] = kinds[name]
+    return {name: kind for name, kind in kinds.items() if name in kept}

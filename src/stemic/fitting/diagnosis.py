@@ -14,6 +14,8 @@ from stemic.model.binding import Binding
 from stemic.model.expressions import reads
 from stemic.model.parameters import Parameters
 
+_REMOTE_PEAK = 100  # so much lower in log-likelihood, a peak is no rival
+
 
 def undetermined(jacobian: Any, spread: Spread, directions: np.ndarray) -> np.ndarray:
     """Flag the user's parameters that move along any of the directions."""
@@ -112,20 +114,21 @@ def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> lis
 
 
 def _maxima(binding: Binding, solution: Solution) -> list[str]:
-    if not solution.others:
-        return []
     parameters, best = binding.parameters, solution.likelihood.value
+    others = [peak for peak in solution.others if peak[0] > best - _REMOTE_PEAK]
+    if not others:
+        return []
     positions, described = selection_positions(binding), []
-    for value, theta in solution.others[:3]:
+    for value, theta in others[:3]:
         position = max(positions, key=lambda p: abs(theta[p] - solution.theta[p]))
         node, term = parameters.labels[position]
         there = parameters.to_user(theta)[parameters.visible[:position].sum()]
         described.append(f"{value:.2f} with {term!r} in {node!r} at {there:.3g}")
     text = (
-        f"The likelihood has {counted(len(solution.others), 'lower peak')}: {listing(described)}. "
+        f"The likelihood has {counted(len(others), 'lower peak')}: {listing(described)}. "
         f"The highest, {best:.2f}, is reported."
     )
-    if best - solution.others[0][0] < 3:
+    if best - others[0][0] < 3:
         return [
             Doubt(
                 f"{text} The data hardly tell them apart, so the standard errors are too small. "

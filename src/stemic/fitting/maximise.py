@@ -18,6 +18,7 @@ from stemic.randomness import kernel_seed
 
 # The effective sample size asked of the chain, and its greatest length.
 _BEFORE_FINISH, _PLAIN = (4, 256), (400, 2**15)
+_COLLAPSED = -9.0  # the log of a scale, in standard deviations of its column
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ def maximise(
     summits = []
     if settings.finish or searched:
         summits = [climb(surface, run.average) or _refuse(binding, surface, run.average)]
+    if summits and not summits[0].converged:
+        _refuse_a_spike(binding, summits[0].theta)
     if searched:
         first, summits = summits[0], find_peaks(surface, summits[0], searched, rng)
         if summits[0] is not first:
@@ -153,6 +156,18 @@ def _at_average(binding: Binding, surface: Surface, run: Run) -> Summit:
     curvature = surface.curvature(point)
     gain = float(point.score @ curvature.step(point.score, 0.0) / 2)
     return Summit(point.theta, point.value, run.size >= 50, gain, curvature)
+
+
+def _refuse_a_spike(binding: Binding, theta: np.ndarray) -> None:
+    """A likelihood without a bound would win every ranking."""
+    for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
+        scaled = block.family.standardised and block.free[block.slopes]
+        if scaled and theta[span][block.slopes] < _COLLAPSED:
+            raise StemicError(
+                f"The likelihood has no maximum: the {block.family.name} node for "
+                f"{block.node.name!r} fits some values exactly, and its scale shrinks to 0. That "
+                "comes of few rows or many tied values. Use fewer terms, or another family."
+            )
 
 
 def _refuse(binding: Binding, surface: Surface, theta: np.ndarray) -> Summit:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from stemic.errors import Doubt, StemicError, nearest, warn_of_doubts
+from stemic.errors import Doubt, StemicError, nearest, quoted, warn_of_doubts
 from stemic.fitting.fit import Record
 from stemic.model.binding import Binding
 from stemic.model.columns import check_frame, labels_of
@@ -23,6 +23,11 @@ def bind_new(
     events = [node._event for node in record.model.nodes if node.name in unmeasured and node._event]
     for name in (*unmeasured, *events):
         frame[labels.get(name, name)] = np.nan
+    if absent := [name for name in record.model._modelled if name not in labels_of(frame)]:
+        raise StemicError(
+            f"The new rows have no column {quoted(absent)}. Check the names, and add what was not "
+            "measured as a column of NaN."
+        )
     return Binding(record.model, frame, None, record.fixed, record.schema, unmeasured, target)
 
 

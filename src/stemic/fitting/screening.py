@@ -52,24 +52,24 @@ class Screen:
 
 def cost_of_dropping(fit: Fit, node: Node, criterion: str) -> dict[Term, float]:
     """Approximate, by Wald's statistic, what the criterion would rise by without each term."""
-    block = fit._record.parameters.locate(node.name)[0]
-    estimates, covariance = fit.params.to_numpy(), fit.cov_params().to_numpy()
+    parameters = fit._record.parameters
+    block, span = parameters.locate(node.name)
+    estimates, (root, lost) = parameters.to_user(fit._record.theta), fit._root()
     owners = np.tile([column.term for column in block.columns], block.etas)
-    costs = {}
+    shown, costs = np.cumsum(parameters.visible)[span] - 1, {}
     for term in node._formula.terms:
-        names = [(node.name, block.names[j]) for j in np.flatnonzero(owners == term.name)]
-        places = fit.params.index.get_indexer(names)
-        beta, spread = estimates[places], covariance[np.ix_(places, places)]
+        places = shown[np.flatnonzero(owners == term.name)]
+        beta, spread = estimates[places], root[places] @ root[places].T
         scale = np.sqrt(np.diag(spread))
         # A separated term has a Wald statistic of 0, however strong it is.
-        if not (np.isfinite(scale) & (scale > 0)).all():
+        if lost[places].any() or not (scale > 0).all():
             costs[term] = math.nan
             continue
         wald = beta / scale @ np.linalg.pinv(spread / np.outer(scale, scale)) @ (beta / scale)
         costs[term] = (
             wald
             - penalty(criterion, fit.n_params, fit.nobs)
-            + penalty(criterion, fit.n_params - len(names), fit.nobs)
+            + penalty(criterion, fit.n_params - len(places), fit.nobs)
         )
     return costs
 

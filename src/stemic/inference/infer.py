@@ -10,7 +10,7 @@ from stemic.errors import (
     warn_of_doubts,
 )
 from stemic.fitting.fit import Fit
-from stemic.fitting.imputations import impute
+from stemic.fitting.imputations import Imputations, impute
 from stemic.fitting.ranking import Ranking
 from stemic.inference.analysis import Analysis, Runner
 from stemic.inference.methods import METHODS
@@ -77,8 +77,9 @@ def infer(
     check_alpha(alpha)
     check_jobs(n_jobs)
     if not isinstance(fit, Fit | Ranking):
+        remedy = "imputations.pool(analysis)" if isinstance(fit, Imputations) else "model.fit(data)"
         raise StemicError(
-            f"infer needs a Fit or a Ranking, not {type(fit).__name__}. Call model.fit(data) first."
+            f"infer needs a Fit or a Ranking, not {type(fit).__name__}. Use {remedy}."
         )
     best, spec, root, notes = (
         fit.best if isinstance(fit, Ranking) else fit,

@@ -36,6 +36,14 @@ def check_target(path: PathLike, inputs: Inputs = ()) -> Path:
     return target
 
 
+def check_report_target(path: PathLike, inputs: Inputs = ()) -> None:
+    if (target := check_target(path, inputs)).suffix.lower() not in (".html", ".htm"):
+        raise StemicError(
+            f"Cannot write {str(target)!r}. A report is a web page: name it .html, and print it "
+            "from a browser for a PDF."
+        )
+
+
 def _fault(target: Path, inputs: Iterable[PathLike | None]) -> str | None:
     real = Path(os.path.realpath(target))
     for source in (as_path(source) for source in inputs if source is not None):

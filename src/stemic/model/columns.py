@@ -131,7 +131,7 @@ def _learn_levels(
         return check_levels(name, series.cat.remove_unused_categories().cat.categories.tolist())
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         return None
-    cells = series.dropna().astype(object)
+    cells = series.to_numpy(dtype=object)[~is_missing(series)]
     kind = types.infer_dtype(cells)
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
         return None
@@ -141,14 +141,15 @@ def _learn_levels(
             "Convert it to a number, such as days since a start date."
         )
     if not declared:
-        text = pd.to_numeric(cells.astype(str), errors="coerce").isna().to_numpy()
+        codes, spellings = pd.factorize(np.array([*map(str, cells)], dtype=object))
+        text = pd.isna(pd.to_numeric(spellings, errors="coerce"))[codes]
         if text.mean() <= 0.5:
             refuse(name, text, cells, "of text among numbers", _STRAY_REMEDY)
             if notes is not None:
                 notes.append(f"Column {name!r} holds numbers as text, and was read as numbers.")
             return None
     try:
-        return check_levels(name, sorted(map(plain, cells.unique()), key=str))
+        return check_levels(name, sorted(map(plain, pd.unique(cells)), key=str))
     except TypeError:
         raise StemicError(
             f"Column {name!r} holds lists or other containers. Give each cell one value."

@@ -16,6 +16,13 @@ MAX_TERMS = 2_000
 
 MATH = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
 FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "missing")
+_FROM_R = {
+    "factor": "Write C(x).",
+    "as.factor": "Write C(x).",
+    "ns": "Write cr(x, df=4) for a natural spline.",
+    "is.na": "Write missing(x).",
+    "Surv": "Put the time on the left, and name the event column with event=.",
+}
 _OPERATORS = {
     ast.Add: "add",
     ast.Sub: "sub",
@@ -176,6 +183,8 @@ def _check_shape(masked: str) -> None:
         raise StemicError("it has no '~'. Write 'response ~ terms', or 'response ~ 1'.")
     if re.search(r"(?<![\w.])\.(?![\w.])", bare):
         raise StemicError("'.' is not supported. List the terms.")
+    if re.search(r"(?<![\w.)\]])\(\s*[01]\s*(\+[^()|]*)?\|", bare):
+        raise StemicError("random effects are not supported. For a few groups, write C(group).")
     depth = 0
     for character in bare:
         depth += (character in "([{") - (character in ")]}")
@@ -194,6 +203,11 @@ def _count_terms(node: Any) -> int:
     else:
         counts = [_count_terms(argument) for argument in node.args]
         symbol = node.operator.symbol
+        if symbol in ("**", "^") and counts[0] == 1:
+            raise StemicError(
+                f"'{symbol}' between terms makes interactions, so it does nothing to one term. "
+                "Write I(x ** 2) for a square."
+            )
         if symbol in ("**", "^"):
             power = int(node.args[1].token) if str(node.args[1]).isdigit() else 1
             # formulaic builds every ordered product before it drops repeats.
@@ -251,6 +265,8 @@ def _syntax(node: ast.expr, aliases: dict[str, str], depth: int) -> Syntax:
             return ("mul", ("const", factor), value_)
         case ast.BinOp(left=a, op=op, right=b) if type(op) in _OPERATORS:
             return (_OPERATORS[type(op)], inner(a), inner(b))
+        case ast.BinOp(op=ast.BitXor()):
+            raise StemicError("a power is written with '**', as in I(x ** 2).")
         case ast.Compare(left=a, ops=ops, comparators=rest) if all(
             type(o) in _OPERATORS for o in ops
         ):
@@ -271,6 +287,8 @@ def _call(function: str, arguments: tuple[Syntax, ...], options: tuple[Any, ...]
     given = [*arguments, *(value for _, value in options)]
     if function in ("Treatment", "contr.treatment") and len(given) <= 1:
         return ("const", _constant(given[0]) if given else None)
+    if function in _FROM_R:
+        raise StemicError(f"{function}() is from R. {_FROM_R[function]}")
     if function not in FUNCTIONS:
         raise StemicError(
             f"the function {function!r} is not allowed. {nearest(function, FUNCTIONS)} "

@@ -85,6 +85,11 @@ def read_response(node: Node, designer: Designer, notes: list[str] | None) -> Re
         )
     if family.support in FINITE:
         return _finite(node, designer, notes)
+    if (levels := designer.schema.levels[name]) is not None:
+        raise StemicError(
+            f"Column {name!r} holds text or categories, such as {levels[0]!r}, and {family.name} "
+            f"needs numbers. Use {'Bernoulli' if len(levels) == 2 else 'Multinomial or Ordinal'}."
+        )
     column = designer.scalar(node._formula.responses[0])
     bad, fault, remedy = family.outside(values)
     refuse(name, bad, values, f"{fault}, where {family.name} has no likelihood", remedy)

@@ -65,6 +65,17 @@ class Sensitivity(Printable):
         terms = [] if self.table is None else list(self.table.index.unique("term"))
         return [term for term in terms if term != "Intercept"] or terms
 
+    def _by_interest(self) -> list[Any]:
+        """Terms with a tipping point first, then by how many interval widths they move."""
+
+        def interest(term: Any) -> tuple[bool, float]:
+            rows = self._of(term)
+            width = (rows["upper"] - rows["lower"]).median()
+            moved = (rows["estimate"].max() - rows["estimate"].min()) / width if width > 0 else 0.0
+            return bool(np.isfinite(self.tipping_point(term)).any()), float(np.nan_to_num(moved))
+
+        return sorted(self._terms, key=interest, reverse=True)
+
     def _of(self, term: Any) -> pd.DataFrame:
         if self.table is None:
             raise StemicError("There is no conclusion to follow. Pass analysis= to sensitivity.")
@@ -137,7 +148,7 @@ class Sensitivity(Printable):
         Parameters
         ----------
         term : str, optional
-            By default the first that has a tipping point, or else the first.
+            By default one that has a tipping point, or else the one that moves most.
 
         Returns
         -------
@@ -146,9 +157,7 @@ class Sensitivity(Printable):
         from stemic.display import sensitivity_plots
 
         if term is None and self._terms:
-            term = next(
-                (t for t in self._terms if np.isfinite(self.tipping_point(t)).any()), self._terms[0]
-            )
+            term = self._by_interest()[0]
         return (sensitivity_plots.curve if len(self._axes) == 1 else sensitivity_plots.tipping_map)(
             self, term
         )
@@ -156,7 +165,7 @@ class Sensitivity(Printable):
     def _blocks(self) -> list[Block]:
         single, selection = len(self._axes) == 1, "p" in self.profile
         shown = self.profile.drop(columns=["llf_se"] if selection else ["llf", "llf_se"])
-        for term in self._terms[:3]:
+        for term in self._by_interest()[:3]:
             rows = self._of(term)[["estimate", "lower", "upper"]].reindex(shown.index).to_numpy()
             shown[f"{term} "] = [f"{e:.3g} ({low:.3g}, {high:.3g})" for e, low, high in rows]
         columns = listing(axis.column for axis in self._axes)
