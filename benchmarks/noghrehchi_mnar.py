@@ -17,15 +17,18 @@ MAR = st.Model(
 MNAR = MAR.replace(st.Missing("x1 ~ x1 + x2 + y"), st.Missing("x2 ~ x1 + x2 + y + missing(x1)"))
 
 
-def run(n, rng):
+def draw(n, rng):
     x1, x2 = rng.multivariate_normal([0.5, -0.5], [[0.25, 0.125], [0.125, 0.25]], n).T
     y = rng.binomial(1, special.expit(1 + x1 - x2))
     seen1 = rng.random(n) < special.expit(1 - x1 + x2 + y)
     seen2 = rng.random(n) < special.expit(1 - x1 + x2 + y - 0.5 * seen1)
-    data = pd.DataFrame(
+    return pd.DataFrame(
         {"x1": pd.Series(x1).where(seen1), "x2": pd.Series(x2).where(seen2), "y": y}
     )
-    ranking = st.rank({"MAR": MAR, "MNAR": MNAR}, data, seed=rng, n_jobs=1)
+
+
+def run(n, rng):
+    ranking = st.rank({"MAR": MAR, "MNAR": MNAR}, draw(n, rng), seed=rng, n_jobs=1)
     tables = {
         name: ranking[name].conf_int().assign(estimate=ranking[name].params).loc["y"]
         for name in sorted(ranking)
