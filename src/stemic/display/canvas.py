@@ -9,16 +9,8 @@ import numpy as np
 from matplotlib.text import Text
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE, GREEN, RED = "#0072B2", "#009E73", "#D55E00"
 GREY, PALE = "#666666", "#DDDDDD"
-CYCLE = (BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY, "#000000")
 
 
 def panels(

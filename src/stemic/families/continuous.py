@@ -56,15 +56,15 @@ def _weibull(y: float, event: float, u: Any, n: int, order: int, out: Any) -> fl
 
 _SIGMA = {"sigma": "positive"}
 
-NORMAL = register(
+register(
     Family("Normal", "real", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True)
 )
-LOG_NORMAL = register(
+register(
     Family(
         "LogNormal", "positive", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True
     )
 )
-STUDENT_T = register(
+register(
     Family(
         "StudentT",
         "real",
@@ -75,9 +75,9 @@ STUDENT_T = register(
         limits={"df": "the tails are no heavier than normal, so Normal fits as well"},
     )
 )
-GAMMA = register(Family("Gamma", "positive", {"shape": "positive"}, _gamma, log_concave=True))
-BOX_COX = register(Family("BoxCox", "positive", {**_SIGMA, "lambda": "real"}, _box_cox, power=True))
-BETA = register(Family("Beta", "unit", {"precision": "positive"}, _beta))
-WEIBULL = register(
+register(Family("Gamma", "positive", {"shape": "positive"}, _gamma, log_concave=True))
+register(Family("BoxCox", "positive", {**_SIGMA, "lambda": "real"}, _box_cox, power=True))
+register(Family("Beta", "unit", {"precision": "positive"}, _beta))
+register(
     Family("Weibull", "positive", _SIGMA, kernel=_weibull, standardised=True, log_concave=True)
 )

@@ -97,12 +97,12 @@ def _negative_binomial(y: float, eta: float, alpha: float) -> float:
     return log_rising(size, y) + y * eta - spread - math.lgamma(y + 1)
 
 
-BERNOULLI = register(Family("Bernoulli", "binary", kernel=_logit, log_concave=True))
-PROBIT = register(Family("Probit", "binary", kernel=_probit, log_concave=True))
-MULTINOMIAL = register(Family("Multinomial", "nominal", kernel=_multinomial, log_concave=True))
-ORDINAL = register(Family("Ordinal", "ordered", kernel=_ordinal, log_concave=True))
-POISSON = register(Family("Poisson", "count", kernel=_poisson, log_concave=True))
-NEGATIVE_BINOMIAL = register(
+register(Family("Bernoulli", "binary", kernel=_logit, log_concave=True))
+register(Family("Probit", "binary", kernel=_probit, log_concave=True))
+register(Family("Multinomial", "nominal", kernel=_multinomial, log_concave=True))
+register(Family("Ordinal", "ordered", kernel=_ordinal, log_concave=True))
+register(Family("Poisson", "count", kernel=_poisson, log_concave=True))
+register(
     Family(
         "NegativeBinomial",
         "count",
