@@ -1,5 +1,6 @@
 """What a fit's user should know, in words."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[s
     )
 
 
-def _named(labels: pd.Index) -> str:
+def _named(labels: Iterable[tuple[str, str]]) -> str:
     return listing(f"{term!r} in {node!r}" for node, term in labels)
 
 
@@ -88,7 +89,7 @@ def _data_notes(binding: Binding) -> list[str]:
 
 
 def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> list[str]:
-    notes: list[str] = []
+    notes, dragged = list[str](), []
     for node in dict.fromkeys(labels.get_level_values(0)):
         block, terms = parameters.locate(node)[0], [t for owner, t in labels if owner == node]
         for term in [term for term in terms if term in block.family.limits]:
@@ -96,6 +97,9 @@ def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> lis
             notes.append(
                 f"In the node {node!r}, {term!r} is at its limit: {block.family.limits[term]}."
             )
+        if block.family.standardised and not block.node._event:  # it cannot itself be separated
+            dragged += [(node, term) for term in terms]
+            continue
         if not terms:
             continue
         text = (
@@ -110,6 +114,10 @@ def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> lis
         # One column's missingness implying another's is a fact about the study, not a fault.
         nested = block.node._link and used and not any(reads(c.expression) for c in used)
         notes.append(text if nested else Doubt(f"{text} Merge rare levels, or remove terms."))
+    if dragged:
+        notes.append(
+            Doubt(f"The likelihood is too flat here to give {_named(dragged)} a standard error.")
+        )
     return notes
 
 
