@@ -34,10 +34,13 @@ def cached(compiler: Callable[..., Any], function: Any, module: str) -> Any:
         return compiler(**_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Mark a function that Python calls. It is cached and releases the GIL."""
-    compiler = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True)
+    compiler = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **options)
     return cached(compiler, function, function.__module__)
+
+
+lean_kernel = functools.partial(kernel, _nrt=False)  # like a `step`, it may not allocate
 
 
 def _internal(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -50,6 +53,9 @@ def _internal(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 routine = _internal()
 step = _internal(_nrt=False)
 leaf = _internal(_nrt=False, forceinline=True)
+# Each level of calls optimises all that lies below it again, so a `part` of a deep function is
+# pasted into its caller, to compile sooner.
+part = _internal(_nrt=False, inline="always")
 
 # Fields are unsigned, and numba would make a float of their sum with a signed integer.
 signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]

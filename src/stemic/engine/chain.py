@@ -1,7 +1,5 @@
 """Stochastic EM: I-steps and M-steps in turn."""
 
-from typing import Any
-
 import numpy as np
 
 from stemic.engine.arrays import State
@@ -17,10 +15,10 @@ from stemic.engine.mstep import (
     update_gram,
 )
 from stemic.engine.random import restart
-from stemic.jit import kernel, step
+from stemic.jit import lean_kernel
 
 
-@kernel
+@lean_kernel
 def run_chain(
     state: State, sample: Sample, seed: int, sweeps: int, fresh: bool, trace: np.ndarray
 ) -> None:
@@ -29,11 +27,7 @@ def run_chain(
     The first I-step has `sweeps` sweeps, and the others one. A `fresh` chain also fits, in its
     first M-step, the nodes that no I-step affects.
     """
-    _run_chain(by_reference(state), by_reference(sample), seed, sweeps, fresh, trace)
-
-
-@step
-def _run_chain(s: Any, d: Any, seed: int, sweeps: int, fresh: bool, trace: np.ndarray) -> None:
+    s, d = by_reference(state), by_reference(sample)
     restart(s, seed, 0)
     if fresh:
         start_gram(s, d)

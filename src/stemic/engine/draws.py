@@ -15,10 +15,10 @@ from stemic.engine.istep import move, sweep
 from stemic.engine.lowlevel import by_reference
 from stemic.engine.quadrature import cell_count, integrate_group, place_point
 from stemic.engine.random import choose, normal, restart
-from stemic.jit import kernel, signed, step
+from stemic.jit import lean_kernel, part, signed
 
 
-@kernel
+@lean_kernel
 def draw_rows(
     state: State,
     table: np.ndarray,
@@ -28,13 +28,7 @@ def draw_rows(
     out: np.ndarray,
 ) -> None:
     """Fill out[cell, i] for each of `rows`, with NaN where no value is possible."""
-    _draw_rows(by_reference(state), table, pattern, rows, seed, out)
-
-
-@step
-def _draw_rows(
-    s: Any, table: np.ndarray, pattern: np.ndarray, rows: np.ndarray, seed: int, out: np.ndarray
-) -> None:
+    s = by_reference(state)
     load_parameters(s)
     for i in range(len(rows)):
         plan, possible = s.patterns[pattern[rows[i]]], True
@@ -49,7 +43,7 @@ def _draw_rows(
             out[cell, i] = s.row[s.cells[cell].slot] if possible else np.nan
 
 
-@step
+@part
 def _draw_group(s: Any, g: Any, seed: int, i: int) -> bool:
     if cell_count(g) == 0:
         return True

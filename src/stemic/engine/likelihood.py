@@ -10,10 +10,10 @@ from stemic.engine.louis import add_moments
 from stemic.engine.lowlevel import by_reference
 from stemic.engine.quadrature import cell_count, integrate_group, place_point
 from stemic.engine.random import restart
-from stemic.jit import kernel, signed, step
+from stemic.jit import lean_kernel, signed, step
 
 
-@kernel
+@lean_kernel
 def integrate_rows(
     state: State,
     table: np.ndarray,
@@ -36,43 +36,7 @@ def integrate_rows(
     Each row of `results` gets the log integral, the variance from lattices, the error from
     Gauss-Hermite rules, and the expectation of the slot target[1] of the cell target[0].
     """
-    _integrate_rows(
-        by_reference(state),
-        table,
-        pattern,
-        weights,
-        levels,
-        rows,
-        tolerances,
-        seed,
-        replicates,
-        order,
-        target,
-        results,
-        score,
-        complete,
-        lost,
-    )
-
-
-@step
-def _integrate_rows(
-    s: Any,
-    table: np.ndarray,
-    pattern: np.ndarray,
-    weights: np.ndarray,
-    levels: np.ndarray,
-    rows: tuple[int, int],
-    tolerances: tuple[float, float],
-    seed: int,
-    replicates: int,
-    order: int,
-    target: tuple[int, int],
-    results: np.ndarray,
-    score: np.ndarray,
-    complete: np.ndarray,
-    lost: np.ndarray,
-) -> None:
+    s = by_reference(state)
     load_parameters(s)
     for i in range(*rows):
         if weights[i] == 0:

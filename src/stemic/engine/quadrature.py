@@ -21,7 +21,7 @@ from stemic.engine.proposal import (
     squared_distance,
 )
 from stemic.engine.random import uniform
-from stemic.jit import leaf, signed, step
+from stemic.jit import leaf, part, signed, step
 
 _NEGLIGIBLE = 20.0  # on the log scale
 
@@ -104,7 +104,7 @@ def _lattice(
     return count
 
 
-@step
+@part
 def _add_combination(
     s: Any, g: Any, level: int, replicates: int, combination: int, count: int, so_far: float
 ) -> int:

@@ -18,6 +18,7 @@ from stemic.randomness import kernel_seed
 
 # The effective sample size asked of the chain, and its greatest length.
 _BEFORE_FINISH, _PLAIN = (4, 256), (400, 2**15)
+_MANY_ROWS, _BEFORE_LARGE_FINISH = 20_000, (np.inf, 12)  # there, Newton steps are the cheaper way
 _COLLAPSED = -9.0  # the log of a scale, in standard deviations of its column
 
 
@@ -146,7 +147,10 @@ def _run(
     )
     if settings.iterations is not None:
         return run_until(chain, rng, np.inf, settings.iterations)
-    return run_until(chain, rng, *(_BEFORE_FINISH if settings.finish else _PLAIN))
+    if not settings.finish:
+        return run_until(chain, rng, *_PLAIN)
+    large = len(binding.frame) > _MANY_ROWS
+    return run_until(chain, rng, *(_BEFORE_LARGE_FINISH if large else _BEFORE_FINISH))
 
 
 def _at_average(binding: Binding, surface: Surface, run: Run) -> Summit:
