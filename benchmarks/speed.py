@@ -15,6 +15,7 @@ import warnings
 from pathlib import Path
 
 import designs
+import joblib
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -25,14 +26,15 @@ HERE = Path(__file__).parent
 LASSO = st.Regression(designs.SIX_FORMULA, select="lasso")
 
 
+def timed(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
 def seconds(work, repeats=5):
     work()  # loads the kernels
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return statistics.median(timed(work) for _ in range(repeats))
 
 
 def output(*command, **variables):
@@ -104,11 +106,18 @@ def peers():
 
 def cores():
     fit = designs.SIX_NORMAL.fit(designs.six_covariates(np.random.default_rng(0), 250)[1], seed=1)
-    one, two = (
-        seconds(lambda n=n: st.infer(fit, LASSO, "efron", b=10_000, seed=1, n_jobs=n), 3)
-        for n in (1, 2)
-    )
-    print(f"10,000 resamples: one worker {one:.2f} s, two {two:.2f} s ({one / two:.2f}×)")
+
+    def bootstrap(b, n_jobs=1):
+        st.infer(fit, LASSO, "efron", b=b, seed=1, n_jobs=n_jobs)
+
+    def halves():  # the most that this machine's two cores can give
+        joblib.Parallel(2)(joblib.delayed(bootstrap)(2500) for _ in range(2))
+
+    ways = (lambda: bootstrap(5000), lambda: bootstrap(5000, 2), halves)
+    one, two, apart = np.array([[timed(way) for way in ways] for _ in range(8)])[1:].T
+    for label, times in (("two workers", two), ("two unrelated halves", apart)):
+        low, middle, high = np.percentile(one / times, [0, 50, 100])
+        print(f"5,000 resamples, {label}: {middle:.2f}× one worker ({low:.2f} to {high:.2f})")
 
 
 def logistic_mnar(rows):
