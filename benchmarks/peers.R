@@ -31,7 +31,9 @@ tasks <- list(
 )
 
 for (package in c("mice", "Amelia", "smcfcs", "lavaan", "glmnet")) loadNamespace(package)
-once <- function() system.time(capture.output(suppressWarnings(tasks[[arguments[1]]]())))[["elapsed"]]
+# Without invisible(), capture.output() would print the result, and that would be timed too.
+quietly <- function(task) capture.output(invisible(suppressWarnings(task())))
+once <- function() system.time(quietly(tasks[[arguments[1]]]))[["elapsed"]]
 seconds <- once()
 if (seconds < 5) seconds <- median(replicate(3, once()))
 cat(seconds)
