@@ -24,6 +24,9 @@ import stemic as st
 
 HERE = Path(__file__).parent
 LASSO = st.Regression(designs.SIX_FORMULA, select="lasso")
+MEASURED, KNOWN = "glucose + mass + pressure + triceps + insulin", "pregnant + pedigree + age"
+DIABETES = f"diabetes ~ {KNOWN} + {MEASURED}"
+PIMA = st.Model(st.MultivariateNormal(f"{MEASURED} ~ {KNOWN}"), st.Bernoulli(DIABETES))
 
 
 def timed(work):
@@ -74,15 +77,10 @@ def compare(title, ours, **peers):
 
 def peers():
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # R inherits it
-    pima, measured = st.datasets.pima(), "glucose + mass + pressure + triceps + insulin"
-    known = "pregnant + pedigree + age"
-    model = st.Model(
-        st.MultivariateNormal(f"{measured} ~ {known}"),
-        st.Bernoulli(f"diabetes ~ {known} + {measured}"),
-    )
+    pima = st.datasets.pima()
     compare(
         "Pima, 20 imputations",
-        seconds(lambda: fit_and_impute(model, pima, 20)),
+        seconds(lambda: fit_and_impute(PIMA, pima, 20)),
         mice=in_r("mice_20", pima),
         statsmodels=seconds(lambda: statsmodels_mice(pima), 1),
         smcfcs=in_r("smcfcs_20", pima),
@@ -104,20 +102,26 @@ def peers():
     compare("Four Pima candidates", seconds(lambda: st.rank(candidates, pima, seed=1, n_jobs=1), 3))
 
 
-def cores():
-    fit = designs.SIX_NORMAL.fit(designs.six_covariates(np.random.default_rng(0), 250)[1], seed=1)
-
+def two_cores(title, fit, analysis, method, b):
     def bootstrap(b, n_jobs=1):
-        st.infer(fit, LASSO, "efron", b=b, seed=1, n_jobs=n_jobs)
+        st.infer(fit, analysis, method, b=b, seed=1, n_jobs=n_jobs)
 
     def halves():  # the most that this machine's two cores can give
-        joblib.Parallel(2)(joblib.delayed(bootstrap)(2500) for _ in range(2))
+        joblib.Parallel(2)(joblib.delayed(bootstrap)(b // 2) for _ in range(2))
 
-    ways = (lambda: bootstrap(5000), lambda: bootstrap(5000, 2), halves)
-    one, two, apart = np.array([[timed(way) for way in ways] for _ in range(8)])[1:].T
+    ways = (lambda: bootstrap(b), lambda: bootstrap(b, 2), halves)
+    one, two, apart = np.array([[timed(way) for way in ways] for _ in range(10)])[1:].T
+    print(f"{title}, {b:,} resamples: one worker {np.median(one):.1f} s")
     for label, times in (("two workers", two), ("two unrelated halves", apart)):
         low, middle, high = np.percentile(one / times, [0, 50, 100])
-        print(f"5,000 resamples, {label}: {middle:.2f}× one worker ({low:.2f} to {high:.2f})")
+        print(f"  {label}: {middle:.2f}× ({low:.2f} to {high:.2f})", flush=True)
+
+
+def cores():
+    six = designs.six_covariates(np.random.default_rng(0), 250)[1]
+    two_cores("Six covariates", designs.SIX_NORMAL.fit(six, seed=1), LASSO, "efron", 5000)
+    logistic = st.Regression(DIABETES, family="binomial")
+    two_cores("Pima", PIMA.fit(st.datasets.pima(), seed=1), logistic, "von_hippel", 1000)
 
 
 def logistic_mnar(rows):

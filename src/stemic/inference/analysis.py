@@ -1,5 +1,6 @@
 """Run any analysis on chosen rows of a binding."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -70,7 +71,9 @@ class Runner:
 
     def run(self, rows: np.ndarray, drawn: Values, resampled: bool = False) -> Estimate:
         if self.design is not None:
-            return self.design.run(rows, drawn)
+            estimate = self.design.run(rows, drawn)
+            # No rule uses a resample's covariance, which is most of its size.
+            return dataclasses.replace(estimate, covariance=None) if resampled else estimate
         assert callable(self._analysis)
         return as_estimate(
             self._analysis(self._completer.frame(rows, drawn, not resampled)), not resampled

@@ -141,6 +141,14 @@ def _run_remote(task: Task, indices: range) -> list[Outcome]:
     return outcomes
 
 
+def _parts(start: int, stop: int, largest: int, workers: int) -> Iterator[range]:
+    """Split a range into parts that shrink near its end, so that the workers finish together."""
+    while start < stop:
+        size = min(max(math.ceil((stop - start) / (2 * workers)), largest // 16), largest)
+        yield range(start, min(start + size, stop))
+        start += size
+
+
 def _chunks(task: Task, count: int, n_jobs: int | None) -> Iterator[list[Outcome]]:
     import joblib
 
@@ -148,8 +156,7 @@ def _chunks(task: Task, count: int, n_jobs: int | None) -> Iterator[list[Outcome
     started = time.perf_counter()
     yield _run_chunk(task, range(1, min(2, count)))
     seconds, workers = time.perf_counter() - started, joblib.effective_n_jobs(n_jobs)
-    size = max(min(int(_CHUNK_SECONDS / max(seconds, 1e-5)), math.ceil(count / (4 * workers))), 1)
-    parts = [range(start, min(start + size, count)) for start in range(2, count, size)]
+    parts = _parts(2, count, max(int(_CHUNK_SECONDS / max(seconds, 1e-5)), 1), workers)
     backend, _ = joblib.parallel.get_active_backend()
     if workers == 1 and type(backend).__module__ == "joblib._parallel_backends":
         yield from (_run_chunk(task, part) for part in parts)
