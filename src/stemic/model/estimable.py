@@ -8,11 +8,13 @@ import scipy
 from stemic.errors import StemicError, counted, quoted
 from stemic.model.expressions import is_logical
 from stemic.model.parameters import Block
+from stemic.parallel import one_blas_thread
 
 _TOLERANCE = 1e-6
 _ENOUGH_ROWS = 1000
 
 
+@one_blas_thread()  # on a busy machine, threads make a small QR many times slower
 def check_estimable(
     block: Block,
     table: np.ndarray,
