@@ -53,5 +53,7 @@ if __name__ == "__main__":
         harness.show(results, pd.Series({"x": theta}), ["mse"], 2)
         print(f"Exact: 1, {exact_risk(selected, theta):.2f}, {exact_risk(smoothed, theta):.2f}")
         slopes = results[results["term"] == "x"].groupby("method")["estimate"].apply(np.array)
+        same = (np.mean((f(slopes["wide"]) - theta) ** 2) for f in (selected, smoothed))
+        print("The theorem's estimators on these data sets: {:.2f}, {:.2f}".format(*same))
         gap = slopes["efron"] - smoothed(slopes["wide"])
         print(f"Efron's estimate less figure 1's curve: mean {gap.mean():.3f}, sd {gap.std():.3f}")
