@@ -104,21 +104,21 @@ def scores(results, truth):
     return results.assign(
         bias=results["estimate"] - target,
         mse=(results["estimate"] - target) ** 2,
-        coverage=100.0 * (miss == 0).where(miss.notna()),
+        coverage=(100.0 * (miss == 0)).where(miss.notna()),
         width=upper - lower,
         score=upper - lower + 2 / ALPHA * miss,
     )
 
 
 def show(results, truth, measures=("bias", "mse", "coverage", "width", "score"), digits=3):
-    """Print means over runs. Infinite values, which separation gives, are counted apart."""
+    """Print means over runs. Infinite or unknown values, from separation, are counted apart."""
     table = scores(results, truth)
     for measure in measures:
-        infinite = np.isinf(table[measure])
-        groups = table[measure].mask(infinite).groupby([table["method"], table["term"]], sort=False)
+        lost = ~np.isfinite(table[measure])
+        groups = table[measure].mask(lost).groupby([table["method"], table["term"]], sort=False)
         _show(measure, groups, 1 if measure == "coverage" else digits)
-        if infinite.any():
-            print("Infinite, and left out:", table["method"][infinite].value_counts().to_dict())
+        if lost.any():
+            print("Not finite, and left out:", table["method"][lost].value_counts().to_dict())
 
 
 def show_relative_mse(results, truth, reference):
