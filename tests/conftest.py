@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import stemic as st
+from stemic.families.family import families
 
 matplotlib.use("Agg")
 
@@ -14,6 +15,15 @@ matplotlib.use("Agg")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def families_restored():
+    """Forget the families that a module's tests register."""
+    known = set(families())
+    yield
+    for name in set(families()) - known:
+        del families()[name]
 
 
 def simulate(n, seed):
