@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import stemic as st
-from stemic.families.family import families
+from stemic.families.registry import families
 
 matplotlib.use("Agg")
 

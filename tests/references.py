@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import stemic as st
-from stemic.model.nodes import make_node
+from stemic.model.specification import make_node
 
 DATA = Path(__file__).parent / "data"
 CASES = json.loads((DATA / "fits.json").read_text())

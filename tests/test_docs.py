@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import stemic as st
-from stemic.families.family import families
+from stemic.families.registry import families
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING, Any as _Any
 
 if _TYPE_CHECKING:
     from stemic import datasets as datasets
+    from stemic.api.imputer import Imputer as Imputer
+    from stemic.choice.ranking import Ranking as Ranking, rank as rank
+    from stemic.choice.search import search as search
+    from stemic.choice.suggest import suggest as suggest
+    from stemic.core.errors import StemicError as StemicError, StemicWarning as StemicWarning
     from stemic.display.fit_plots import plot_missing as plot_missing
     from stemic.display.result_plots import plot_methods as plot_methods
-    from stemic.errors import StemicError as StemicError, StemicWarning as StemicWarning
-    from stemic.fitting.fit import Fit as Fit
-    from stemic.fitting.ranking import Ranking as Ranking, rank as rank
-    from stemic.fitting.search import search as search
-    from stemic.fitting.storage import load as load
-    from stemic.fitting.suggest import suggest as suggest
+    from stemic.estimation.fitted import Fit as Fit
+    from stemic.estimation.saved_form import load as load
     from stemic.inference.infer import infer as infer
     from stemic.inference.pooling import pool as pool
-    from stemic.inference.regression import Regression as Regression
     from stemic.io.read import read as read
-    from stemic.model.joint import Model as Model
-    from stemic.model.nodes import (
+    from stemic.mnar.axes import Delta as Delta
+    from stemic.mnar.run import sensitivity as sensitivity
+    from stemic.model.graph import Model as Model
+    from stemic.model.specification import (
         Bernoulli as Bernoulli,
         Beta as Beta,
         BoxCox as BoxCox,
@@ -38,16 +40,14 @@ if _TYPE_CHECKING:
         Weibull as Weibull,
         register_family as register_family,
     )
-    from stemic.sensitivity.axes import Delta as Delta
-    from stemic.sensitivity.run import sensitivity as sensitivity
-    from stemic.transformer import Imputer as Imputer
+    from stemic.regression.specification import Regression as Regression
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing stemic does not import pandas or numba.
 _MODULES = {
-    "errors": ["StemicError", "StemicWarning"],
-    "model.nodes": [
+    "core.errors": ["StemicError", "StemicWarning"],
+    "model.specification": [
         "Bernoulli",
         "Beta",
         "BoxCox",
@@ -64,30 +64,26 @@ _MODULES = {
         "Weibull",
         "register_family",
     ],
-    "model.joint": ["Model"],
-    "fitting.fit": ["Fit"],
-    "fitting.ranking": ["Ranking", "rank"],
-    "fitting.storage": ["load"],
-    "fitting.suggest": ["suggest"],
-    "fitting.search": ["search"],
+    "model.graph": ["Model"],
+    "estimation.fitted": ["Fit"],
+    "choice.ranking": ["Ranking", "rank"],
+    "estimation.saved_form": ["load"],
+    "choice.suggest": ["suggest"],
+    "choice.search": ["search"],
     "inference.pooling": ["pool"],
-    "inference.regression": ["Regression"],
+    "regression.specification": ["Regression"],
     "inference.infer": ["infer"],
-    "sensitivity.axes": ["Delta"],
-    "sensitivity.run": ["sensitivity"],
+    "mnar.axes": ["Delta"],
+    "mnar.run": ["sensitivity"],
     "display.fit_plots": ["plot_missing"],
     "display.result_plots": ["plot_methods"],
     "io.read": ["read"],
-    "transformer": ["Imputer"],
+    "api.imputer": ["Imputer"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 __all__ = ["datasets"]
 __all__ += [name for name in _HOMES if name != "Imputer"]  # which needs an extra
-
-# The function `sensitivity` shares its name with a subpackage, which binds it when first loaded.
-_import_module("stemic.sensitivity")
-del globals()["sensitivity"]
 
 
 def __getattr__(name: str) -> _Any:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import stemic as st
-from stemic.errors import StemicError, StemicWarning, counted
+from stemic.core.errors import StemicError, StemicWarning, counted
 from stemic.io import write
 
 

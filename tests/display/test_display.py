@@ -10,7 +10,7 @@ from references import data_of, model_of
 from scipy import stats
 
 import stemic as st
-from stemic.fitting.residuals import quantile_residuals
+from stemic.imputation.residuals import quantile_residuals
 
 NAME, LEVEL = r"<b>$\bad$ & x", r"z$\worse$ <i>"
 

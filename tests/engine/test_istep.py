@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
-from stemic.engine.problem import Chain
-from stemic.model.binding import Binding
+from stemic.engine.integrator import Chain
+from stemic.model.bound import Binding
 
 COPIES = 4000
 LINE, COUNTS = np.linspace(-12, 12, 24001), np.arange(400.0)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import stemic as st
-from stemic.model.binding import Binding
+from stemic.model.bound import Binding
 
 NAMES = [f"x{j}" for j in range(10)]
 

@@ -13,9 +13,9 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
 
 import stemic as st
-from stemic.families.family import FINITE, families
-from stemic.model.binding import Binding
-from stemic.model.nodes import make_node
+from stemic.families.registry import FINITE, families
+from stemic.model.bound import Binding
+from stemic.model.specification import make_node
 
 
 def logistic(y, eta, scale):

@@ -15,9 +15,9 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
-from stemic.fitting.refit import resample
-from stemic.inference.rules import RESAMPLE
-from stemic.randomness import stream
+from stemic.core.seeds import stream
+from stemic.estimation.refit import resample
+from stemic.inference.combining import RESAMPLE
 
 ANALYSIS = st.Regression("y ~ x + z + group")
 METHODS = [

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings, strategies as hs
 
 import stemic as st
-from stemic.model.columns import Schema
-from stemic.model.design import Designer, declared_categories, matrix
-from stemic.model.formula import parse
+from stemic.formula.parsing import parse
+from stemic.model.design_matrix import Designer, declared_categories, matrix
+from stemic.model.frames import Schema
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(

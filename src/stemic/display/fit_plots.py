@@ -9,14 +9,14 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from stemic.core.errors import StemicError
 from stemic.display.canvas import BLUE, GREEN, GREY, PALE, RED, finished, panels, wrapped
-from stemic.errors import StemicError
-from stemic.model.columns import check_frame, is_missing, read_weights
+from stemic.model.frames import check_frame, is_missing, read_weights
 
 if TYPE_CHECKING:
-    from stemic.fitting.fit import Fit
-    from stemic.fitting.imputations import Imputations
-    from stemic.fitting.ranking import Ranking
+    from stemic.choice.ranking import Ranking
+    from stemic.estimation.fitted import Fit
+    from stemic.imputation.completed_sets import Imputations
 
 _MOST_PATTERNS, _MOST_COLUMNS, _MOST_PANELS = 15, 40, 12
 
@@ -192,7 +192,7 @@ def imputed(imputations: "Imputations") -> Any:
 
 def residuals(fit: "Fit") -> Any:
     """For each node, residuals against the predictor, and for numbers against normal quantiles."""
-    from stemic.fitting.residuals import quantile_residuals
+    from stemic.imputation.residuals import quantile_residuals
 
     checks = [
         (r, shape)

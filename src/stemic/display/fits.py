@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stemic.display.text import Block, Heading, Notes, Table
-from stemic.errors import counted
-from stemic.model import parameters
+from stemic.core.errors import counted
+from stemic.core.text import Block, Heading, Notes, Table
+from stemic.model import parameter_map as parameters
 
 if TYPE_CHECKING:
-    from stemic.fitting.fit import Fit
+    from stemic.estimation.fitted import Fit
 
 
 def fit_blocks(fit: "Fit") -> list[Block]:

@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 
 from stemic import __version__
+from stemic.core.errors import Doubt, StemicError, counted
+from stemic.core.text import Block, Code, Heading, Table, as_html
 from stemic.display import fit_plots, result_plots
-from stemic.display.text import Block, Code, Heading, Table, as_html
-from stemic.errors import Doubt, StemicError, counted
-from stemic.inference.result import Inference
+from stemic.inference.intervals import Inference
 from stemic.io.write import check_report_target, write_text
-from stemic.model.columns import is_missing
-from stemic.sensitivity.curve import Sensitivity
+from stemic.mnar.curve import Sensitivity
+from stemic.model.frames import is_missing
 
 if TYPE_CHECKING:
-    from stemic.fitting.ranking import Ranking
+    from stemic.choice.ranking import Ranking
 
 Item = dict[str, Any]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from stemic.core.errors import StemicError, nearest
 from stemic.display.canvas import BLUE, GREY, PALE, RED, finished, panels, wrapped
-from stemic.errors import StemicError, nearest
-from stemic.inference.result import Inference
+from stemic.inference.intervals import Inference
 
 _MOST_PANELS = 24
 

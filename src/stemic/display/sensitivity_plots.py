@@ -7,12 +7,12 @@ import scipy
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from stemic.core.errors import StemicError
 from stemic.display.canvas import BLUE, GREEN, GREY, PALE, RED, finished, panels, wrapped
-from stemic.errors import StemicError
 
 if TYPE_CHECKING:
-    from stemic.sensitivity.axes import Axis
-    from stemic.sensitivity.curve import Sensitivity
+    from stemic.mnar.axes import Axis
+    from stemic.mnar.curve import Sensitivity
 
 _ABOVE, _BELOW = "#BFDDF0", "#F8D8BF"
 

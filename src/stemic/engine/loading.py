@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from stemic.engine.arrays import State
-from stemic.families.family import families
+from stemic.engine.program import State
+from stemic.families.registry import families
 
 _lock = threading.Lock()
 
 
 @functools.cache
 def load_kernels() -> SimpleNamespace:
-    from stemic.engine import announce, chain, draws, likelihood, mstep  # noqa: F401
+    from stemic.engine import announce  # noqa: F401
+    from stemic.engine.kernels import chain, draws, likelihood, mstep
     from stemic.families.native import native
 
     return SimpleNamespace(

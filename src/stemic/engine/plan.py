@@ -12,7 +12,7 @@ from operator import or_
 
 import numpy as np
 
-from stemic.engine.arrays import (
+from stemic.engine.program import (
     COUNT,
     FINITE,
     FIRST_LATTICE,
@@ -23,7 +23,7 @@ from stemic.engine.arrays import (
     Plan,
     Program,
 )
-from stemic.engine.rules import HERMITE_ORDERS, LATTICE_SIZES
+from stemic.engine.quadrature_rules import HERMITE_ORDERS, LATTICE_SIZES
 
 _MOST_POINTS = 2**17  # in one integral
 _LARGEST_LISTED_COUNT = 100

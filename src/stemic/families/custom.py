@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import scipy
 
-from stemic.errors import StemicError, check_choice
-from stemic.families.family import CONTINUOUS, MAX_PARAMETERS, Family, families
+from stemic.core.errors import StemicError, check_choice
+from stemic.families.registry import CONTINUOUS, MAX_PARAMETERS, Family, families
 
 _PROBE = {"eta": 0.4, "positive": 2.5, "real": 0.3}
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from stemic.families.family import Family, register
+from stemic.families.registry import Family, register
 from stemic.families.special import HALF_LOG_2PI, expit, log_expit, log_ndtr, log_rising
 
 

@@ -14,8 +14,8 @@ from numba import types
 from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 
-from stemic.families.family import Family
-from stemic.jit import cached
+from stemic.core.compilation import cached
+from stemic.families.registry import Family
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.float64(

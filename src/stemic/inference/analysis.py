@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from stemic.errors import StemicError, counted, quoted
-from stemic.fitting.completion import Completer
+from stemic.core.errors import StemicError, counted, quoted
+from stemic.imputation.completion import Completer
 from stemic.inference.congeniality import check_congenial, read_formula
-from stemic.inference.design import Design
-from stemic.inference.estimates import Estimate, as_estimate
-from stemic.inference.regression import Regression
-from stemic.model.binding import Binding
-from stemic.model.columns import MAX_LEVELS, Values, labels_of
+from stemic.inference.reading import Estimate, as_estimate
+from stemic.model.bound import Binding
 from stemic.model.domains import check_domain
+from stemic.model.frames import MAX_LEVELS, Values, labels_of
+from stemic.regression.design import Design
+from stemic.regression.specification import Regression
 
 Analysis = Regression | Callable[[pd.DataFrame], Any]
 _RARE = 25  # subjects; a commoner level is absent from fewer than one resample in 10¹⁰

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from stemic.errors import Doubt, quoted
-from stemic.inference import rules
+from stemic.core.errors import Doubt, quoted
+from stemic.inference import combining as rules
 from stemic.inference.analysis import Runner, refuse_unknown
-from stemic.inference.estimates import Estimate, aligned, all_names
+from stemic.inference.intervals import Inference
 from stemic.inference.methods import METHODS
 from stemic.inference.pooling import gather, inclusion
+from stemic.inference.reading import Estimate, aligned, all_names
 from stemic.inference.resampling import Outcome
-from stemic.inference.result import Inference
 
 
 def conclude(

@@ -2,11 +2,11 @@
 
 import re
 
-from stemic.errors import Doubt, StemicError, quoted
-from stemic.model.binding import Binding
-from stemic.model.columns import is_missing, labels_of
-from stemic.model.formula import Formula, Term, parse, quote
-from stemic.model.nodes import Node
+from stemic.core.errors import Doubt, StemicError, quoted
+from stemic.formula.parsing import Formula, Term, parse, quote
+from stemic.model.bound import Binding
+from stemic.model.frames import is_missing, labels_of
+from stemic.model.specification import Node
 
 
 def read_formula(text: str | None, binding: Binding) -> Formula | None:

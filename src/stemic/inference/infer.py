@@ -2,22 +2,22 @@
 
 import math
 
-from stemic.errors import (
+from stemic.choice.ranking import Ranking
+from stemic.core.errors import (
     StemicError,
     check_alpha,
     check_choice,
     check_count,
     warn_of_doubts,
 )
-from stemic.fitting.fit import Fit
-from stemic.fitting.imputations import Imputations, impute
-from stemic.fitting.ranking import Ranking
+from stemic.core.seeds import Seed, root_seed
+from stemic.core.workers import check_jobs, one_blas_thread
+from stemic.estimation.fitted import Fit
+from stemic.imputation.completed_sets import Imputations, impute
 from stemic.inference.analysis import Analysis, Runner
+from stemic.inference.intervals import Inference
 from stemic.inference.methods import METHODS
-from stemic.inference.result import Inference
 from stemic.inference.schemes import bootstrap_first, complete_case, impute_first, pool_imputations
-from stemic.parallel import check_jobs, one_blas_thread
-from stemic.randomness import Seed, root_seed
 
 
 def infer(

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from stemic.inference import rules
+from stemic.inference import combining as rules
 
 
 class _Method(NamedTuple):

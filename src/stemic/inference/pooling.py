@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stemic.errors import Doubt, StemicError, counted, quoted, warn_of_doubts
-from stemic.inference import rules
-from stemic.inference.estimates import Estimate, aligned, all_names, as_estimate, with_covariance
-from stemic.inference.result import Inference
+from stemic.core.errors import Doubt, StemicError, counted, quoted, warn_of_doubts
+from stemic.inference import combining as rules
+from stemic.inference.intervals import Inference
+from stemic.inference.reading import Estimate, aligned, all_names, as_estimate, with_covariance
 
 if TYPE_CHECKING:
-    from stemic.inference.design import Predictor
+    from stemic.regression.design import Predictor
 
 
 def pool(

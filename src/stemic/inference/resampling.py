@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from stemic.errors import StemicError
-from stemic.fitting.fit import Fit, penalty
-from stemic.fitting.refit import Refitter, resample
+from stemic.core.errors import StemicError
+from stemic.core.seeds import kernel_seed, stream
+from stemic.core.workers import one_blas_thread, progress
+from stemic.estimation.fitted import Fit, penalty
+from stemic.estimation.refit import Refitter, resample
 from stemic.inference.analysis import Runner
-from stemic.inference.estimates import Estimate
-from stemic.inference.rules import RESAMPLE
-from stemic.model.columns import Values
-from stemic.parallel import one_blas_thread, progress
-from stemic.randomness import kernel_seed, stream
+from stemic.inference.combining import RESAMPLE
+from stemic.inference.reading import Estimate
+from stemic.model.frames import Values
 
 MOST_FAILURES = 0.2
 _FIRST_CHECK = 30  # resamples, after which a majority of failures ends the run

@@ -7,22 +7,22 @@ import math
 import numpy as np
 import pandas as pd
 
-from stemic.errors import Doubt, StemicError, counted
-from stemic.fitting.fit import Fit
-from stemic.fitting.imputations import Imputations, doubts_for_imputing, impute
-from stemic.fitting.ranking import Ranking
-from stemic.inference import rules
+from stemic.choice.ranking import Ranking
+from stemic.core.errors import Doubt, StemicError, counted
+from stemic.core.workers import progress
+from stemic.estimation.fitted import Fit
+from stemic.imputation.completed_sets import Imputations, doubts_for_imputing, impute
+from stemic.inference import combining as rules
 from stemic.inference.analysis import Analysis, Runner, refuse_unknown
 from stemic.inference.conclusion import conclude
-from stemic.inference.design import Design
-from stemic.inference.estimates import Estimate
+from stemic.inference.intervals import Inference
 from stemic.inference.methods import METHODS
 from stemic.inference.pooling import gather, inclusion, pool_estimates
-from stemic.inference.regression import Regression
+from stemic.inference.reading import Estimate
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
-from stemic.inference.result import Inference
-from stemic.model.columns import check_frame, refuse
-from stemic.parallel import progress
+from stemic.model.frames import check_frame, refuse
+from stemic.regression.design import Design
+from stemic.regression.specification import Regression
 
 _AFTER_SELECTION = (
     "ignore the doubt about which terms to select, so intervals can cover far less often than they "

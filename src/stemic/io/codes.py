@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from stemic.errors import StemicError, counted, listing, nearest
+from stemic.core.errors import StemicError, counted, listing, nearest
 from stemic.io.numerals import to_number
 
 MISSING_WORDS = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", ".", "#N/A"})

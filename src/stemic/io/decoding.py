@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from stemic.errors import Doubt, StemicError
+from stemic.core.errors import Doubt, StemicError
 
 # The UTF-32 marks come first because one of them starts with a UTF-16 mark.
 _MARKS = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from stemic.errors import StemicError, quoted
+from stemic.core.errors import StemicError, quoted
 from stemic.io.codes import MISSING_WORDS
 from stemic.io.layout import SAMPLE_ROWS
 from stemic.io.numerals import is_number

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from stemic.errors import StemicError
+from stemic.core.errors import StemicError
 
 
 def require(module: str, purpose: str) -> Any:

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from stemic.errors import StemicError, listing, nearest
+from stemic.core.errors import StemicError, listing, nearest
 
 KINDS = {
     **dict.fromkeys([".csv", ".tsv", ".tab", ".txt", ".dat"], "text"),

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from stemic.errors import counted, listing, quoted
+from stemic.core.errors import counted, listing, quoted
 from stemic.io.codes import Codes
 from stemic.io.extras import require
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from stemic.errors import Doubt, StemicError, counted
+from stemic.core.errors import Doubt, StemicError, counted
 from stemic.io.codes import MISSING_WORDS
 from stemic.io.numerals import is_number
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from stemic.errors import Doubt, StemicError
+from stemic.core.errors import Doubt, StemicError
 
 OTHER_MARK = {".": ",", ",": "."}
 

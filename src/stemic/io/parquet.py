@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from stemic.errors import quoted
+from stemic.core.errors import quoted
 from stemic.io.codes import Codes
 from stemic.io.extras import require
 from stemic.io.table import check_names

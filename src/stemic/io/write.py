@@ -10,7 +10,7 @@ from typing import IO
 
 import pandas as pd
 
-from stemic.errors import StemicError, listing
+from stemic.core.errors import StemicError, listing
 from stemic.io.extras import require
 from stemic.io.formats import as_path
 from stemic.io.table import check_names

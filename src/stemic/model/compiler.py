@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemic.engine.arrays import INSTRUCTION, OPERATIONS, ZERO_SLOT
 from stemic.engine.plan import bits, mask_of
-from stemic.model.columns import Values
-from stemic.model.expressions import ONE, Expression, evaluate, operands, reads
-from stemic.model.responses import Response
+from stemic.engine.program import INSTRUCTION, OPERATIONS, ZERO_SLOT
+from stemic.formula.expressions import ONE, Expression, evaluate, operands, reads
+from stemic.model.frames import Values
+from stemic.model.response import Response
 
 _MONOTONE = ("log", "log1p", "exp", "sqrt", "logit")
 

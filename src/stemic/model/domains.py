@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from stemic.errors import StemicError
-from stemic.model.columns import Values
-from stemic.model.design import Column
-from stemic.model.expressions import Expression, evaluate, is_logical, operands, reads
-from stemic.model.responses import Response
+from stemic.core.errors import StemicError
+from stemic.formula.expressions import Expression, evaluate, is_logical, operands, reads
+from stemic.model.design_matrix import Column
+from stemic.model.frames import Values
+from stemic.model.response import Response
 
 _TINY = 1e-300
 _SUPPORTS = {

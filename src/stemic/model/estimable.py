@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from stemic.errors import StemicError, counted, quoted
-from stemic.model.expressions import is_logical
-from stemic.model.parameters import Block
-from stemic.parallel import one_blas_thread
+from stemic.core.errors import StemicError, counted, quoted
+from stemic.core.workers import one_blas_thread
+from stemic.formula.expressions import is_logical
+from stemic.model.parameter_map import Block
 
 _TOLERANCE = 1e-6
 _ENOUGH_ROWS = 1000

@@ -1,0 +1,1 @@
+"""Comparability, ranking, suggestion and search."""

@@ -1,0 +1,166 @@
+"""Criteria and tests compare only likelihoods of the same data."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from stemic.core.errors import Doubt, StemicError, quoted, warn_of_doubts
+from stemic.families.registry import CONTINUOUS
+from stemic.formula.parsing import Term
+from stemic.model.frames import is_missing, labels_of
+from stemic.model.graph import Model
+from stemic.model.specification import Node
+
+if TYPE_CHECKING:
+    from stemic.estimation.fitted import Fit
+
+_WHY = "Their likelihoods are of different data, so they cannot be compared."
+
+
+def check_same_columns(candidates: Mapping[str, Model]) -> None:
+    """Refuse candidates that model different columns, or one column in different measures."""
+    first: dict[str, tuple[str, Node]] = {}
+    for name, model in candidates.items():
+        for node in model.nodes:
+            if not node._link:
+                first.setdefault(node.name, (name, node))
+    for name, model in candidates.items():
+        for column, (owner, theirs) in first.items():
+            if column not in model._modelled:
+                raise StemicError(
+                    f"Candidate {owner!r} has a node for {column!r} and candidate {name!r} has "
+                    f"none. {_WHY} Add a node for {column!r} to {name!r}, such as {theirs!r}."
+                )
+            ours = model._node(column)
+            if (ours._family.support in CONTINUOUS) != (theirs._family.support in CONTINUOUS):
+                raise StemicError(
+                    f"Column {column!r} is {theirs.family} in candidate {owner!r} and "
+                    f"{ours.family} in {name!r}. One is a density, which changes with the "
+                    "column's units, and the other a probability mass, so they cannot be "
+                    "compared. Use continuous families in both, or discrete ones in both."
+                )
+            if ours._event != theirs._event:
+                raise StemicError(
+                    f"Candidates {owner!r} and {name!r} disagree on which values of {column!r} "
+                    f"are censored. {_WHY} Use Weibull with the same event= in both."
+                )
+
+
+def with_shared_indicators(
+    name: str, candidates: Mapping[str, Model], frame: pd.DataFrame, pooled: bool
+) -> tuple[Model, list[Node]]:
+    """Give a candidate a MAR node for each indicator that only others model.
+
+    The node takes the fully observed terms of all the others if `pooled`, or else of the fullest.
+    """
+    model, added = candidates[name], []
+    incomplete = {
+        str(label): bool(is_missing(frame[label]).any()) for label in labels_of(frame).values()
+    }
+    donors: dict[str, list[Node]] = {}
+    for node in (node for other in candidates.values() for node in other.nodes):
+        if (
+            node._link
+            and incomplete.get(node._column)
+            and node.name not in [n.name for n in model.nodes]
+        ):
+            donors.setdefault(node.name, []).append(node)
+
+    def is_observed(term: Term) -> bool:
+        return all(incomplete.get(c) is False for c in term.columns) and all(
+            map(incomplete.get, term.indicators)
+        )
+
+    for nodes in donors.values():
+        offers = [list(filter(is_observed, node._formula.terms)) for node in nodes]
+        terms = {
+            t.key: t for offer in (offers if pooled else [max(offers, key=len)]) for t in offer
+        }
+        later = _descendants(model, nodes[0]._column)
+        kept = [term for term in terms.values() if not later.intersection(term.indicators)]
+        formula = dataclasses.replace(nodes[0]._formula, terms=tuple(kept), intercept=True)
+        added.append(nodes[0]._with_formula(formula))
+        model = model.replace(added[-1])
+    return model, added
+
+
+def _descendants(model: Model, column: str) -> set[str]:
+    found = {column}
+    for node in model.nodes:
+        if found.intersection(node._formula.indicators):
+            found.add(node._column)
+    return found
+
+
+class LikelihoodRatio(NamedTuple):
+    statistic: float
+    p: float
+    df: int
+
+
+def likelihood_ratio(full: "Fit", restricted: "Fit") -> LikelihoodRatio:
+    from stemic.estimation.fitted import Fit
+
+    if not isinstance(restricted, Fit):
+        raise StemicError("The restricted model must be a Fit, such as ranking['MAR'].")
+    _check_same_data(full, restricted)
+    df = full.n_params - restricted.n_params
+    if df <= 0:
+        raise StemicError(
+            f"The restricted fit has {restricted.n_params} parameters and the full one "
+            f"{full.n_params}, so it is not nested in it. Call compare_lr_test on the larger fit, "
+            "or use rank."
+        )
+    _check_nested(full, restricted)
+    statistic = 2 * (full.llf - restricted.llf)
+    if statistic < -0.01 - 6 * np.hypot(full.llf_se, restricted.llf_se) or not (
+        full.converged and restricted.converged
+    ):
+        warn_of_doubts([Doubt("One of the fits is not at its maximum, so the test is not valid.")])
+    if np.isinf(full.bse).sum() > np.isinf(restricted.bse).sum():
+        warn_of_doubts(
+            [Doubt("A tested parameter is undetermined, so the chi-squared law may not hold.")]
+        )
+    return LikelihoodRatio(
+        max(statistic, 0.0), float(scipy.special.chdtrc(df, max(statistic, 0.0))), df
+    )
+
+
+def _check_same_data(full: "Fit", restricted: "Fit") -> None:
+    check_same_columns({"full": full.model, "restricted": restricted.model})
+    if odd := {n.name for n in full.model.nodes} ^ {n.name for n in restricted.model.nodes}:
+        raise StemicError(
+            f"Only one of the fits has a node for {quoted(sorted(odd))}. {_WHY} Take both fits "
+            "from one call of rank, which adds the node."
+        )
+    a, b = full._binding, restricted._binding
+    shared = a.values.keys() & b.values.keys()
+    if not np.array_equal(a.weights, b.weights) or not all(
+        np.array_equal(a.values[c], b.values[c], equal_nan=True) for c in shared
+    ):
+        raise StemicError("The fits are of different rows or values. Fit both to the same data.")
+
+
+def _check_nested(full: "Fit", restricted: "Fit") -> None:
+    for node in restricted.model.nodes:
+        larger = full.model._node(node.name)
+        extra = {t.key for t in node._formula.terms} - {t.key for t in larger._formula.terms}
+        if (
+            larger._family.name != node._family.name
+            or extra
+            or node._formula.intercept > larger._formula.intercept
+        ):
+            raise StemicError(
+                f"The fits are not nested: {node!r} is not {larger!r} less some terms. Compare "
+                "them with rank."
+            )
+    for key in full.params.index[full.bse == 0]:
+        if restricted.params.get(key, 0.0) != full.params[key]:
+            raise StemicError(
+                f"The fits are not nested: the larger one alone fixes {key!r}. Compare them with "
+                "rank."
+            )

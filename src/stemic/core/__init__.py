@@ -1,0 +1,1 @@
+"""Errors, notes, seeds, workers, compilation and text tables."""

@@ -1,0 +1,1 @@
+"""The numba code. It sees only arrays."""

@@ -1,0 +1,1 @@
+"""The chain, the finish, curvature, diagnosis, the posterior and the saved form."""

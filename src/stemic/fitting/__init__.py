@@ -1,1 +1,0 @@
-"""Fits, rankings, searches, imputations and posteriors."""

@@ -1,0 +1,1 @@
+"""Formulas: their parsing, their terms, and the arithmetic that they describe."""

@@ -1,0 +1,1 @@
+"""Completed sets, predictions and residuals."""

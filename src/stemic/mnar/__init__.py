@@ -1,0 +1,1 @@
+"""Profiles, shifts and tipping points."""

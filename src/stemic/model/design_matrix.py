@@ -1,0 +1,297 @@
+"""Terms to the named columns of a design matrix."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from stemic.core.errors import StemicError, counted, nearest, quoted
+from stemic.formula import bases
+from stemic.formula.expressions import COMPARISONS, Expression, evaluate, is_logical, product, reads
+from stemic.formula.parsing import Factor, Formula, Syntax
+from stemic.model.frames import Schema, Values, check_levels, labels_of, refuse_unseen
+
+MAX_COLUMNS = 2_000
+_BASES: dict[str, Any] = {
+    "poly": bases.polynomial,
+    "bs": bases.b_spline,
+    "cr": bases.natural_spline,
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of a design: the product of its factors. The intercept has none."""
+
+    name: str
+    term: str
+    factors: tuple[Expression, ...]
+
+    @property
+    def expression(self) -> Expression:
+        return product(self.factors)
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """A factor's labelled columns. A category has one for every level, its reference first."""
+
+    columns: list[tuple[str, Expression]]
+    categorical: bool = False
+    order: tuple[int, ...] = ()  # of the levels when none is dropped
+
+
+def declared_categories(formula: Formula) -> set[str]:
+    """The columns that a formula wraps in C()."""
+    factors = (factor for term in formula.terms for factor in term.factors)
+    return {c for f in factors if f.syntax[:2] == ("call", "C") for c in f.columns}
+
+
+def matrix(columns: list[Column], values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
+    """Evaluate a design, with NaN where a cell reads a missing value."""
+    result = np.empty((rows, len(columns)))
+    for j, column in enumerate(columns):
+        result[:, j] = evaluate(column.expression, values)
+    return result
+
+
+class Designer:
+    """Builds designs over one frame, learning levels, knots and centres into its schema."""
+
+    def __init__(self, frame: pd.DataFrame, values: Values, schema: Schema) -> None:
+        self.frame, self.values, self.schema = frame, values, schema
+        self._coded: dict[Factor, _Coded] = {}
+
+    def design(self, formula: Formula, intercept: bool | None = None) -> list[Column]:
+        """Code a formula's terms at full rank, named as formulaic names them.
+
+        With ``intercept=True`` categories are coded against an intercept whatever the formula
+        says, for models in which something else plays its part.
+        """
+        constant = formula.intercept if intercept is None else intercept
+        columns = [Column("Intercept", "Intercept", ())] if constant else []
+        spanned: set[frozenset[Factor]] = {frozenset()} if constant else set()
+        for term in formula.terms:
+            coded = {factor: self._code(factor) for factor in term.factors}
+            for coding in _codings(coded, spanned):
+                parts = [_part(f, coded[f], coding[f]) for f in term.factors if f in coding]
+                if len(columns) + math.prod(map(len, parts)) > MAX_COLUMNS:
+                    raise StemicError(
+                        f"The term {term.name!r} takes the design past {MAX_COLUMNS:,} columns. "
+                        "Merge levels, or drop the interaction."
+                    )
+                for combination in itertools.product(*parts[::-1]):
+                    names, factors = zip(*combination[::-1], strict=True)
+                    columns.append(Column(":".join(names), term.name, factors))
+        return columns
+
+    def scalar(self, factor: Factor) -> Expression:
+        """Return the expression of a factor that must be one numeric column, such as a response."""
+        return self._checked(self._expression(factor.syntax), factor)
+
+    def levels(self, expression: Expression) -> list[tuple[Any, float]]:
+        """Return the label and the value of each level that an expression takes."""
+        column = expression[1] if expression[0] == "col" else None
+        if column is not None and (text := self.schema.levels[column]) is not None:
+            return [(label, float(code)) for code, label in enumerate(text)]
+        if is_logical(expression):
+            return [(False, 0.0), (True, 1.0)]
+        name, observed = ", ".join(sorted(reads(expression))), self.observed(expression)
+
+        def learn() -> list[Any]:
+            found = check_levels(name, np.unique(observed).tolist())
+            if column is None:
+                return found
+            cells = self.frame[labels_of(self.frame)[column]].dropna()
+            kind = {"boolean": bool, "integer": int}.get(types.infer_dtype(cells), float)
+            return [kind(value) for value in found]
+
+        labels = self.schema.recall(f"levels {expression!r}", learn)
+        refuse_unseen(name, ~np.isin(observed, labels), observed, labels)
+        return [(label, float(label)) for label in labels]
+
+    def observed(self, expression: Expression) -> np.ndarray:
+        result = np.atleast_1d(evaluate(expression, self.values))
+        return result[np.isfinite(result)]
+
+    def _code(self, factor: Factor) -> _Coded:
+        if factor not in self._coded:
+            if not factor.columns and not factor.indicators:
+                raise StemicError(f"The term {factor.name!r} reads no column. Remove it.")
+            self._coded[factor] = self._build(factor)
+        return self._coded[factor]
+
+    def _build(self, factor: Factor) -> _Coded:
+        match factor.syntax:
+            case ("col", name) if self.schema.levels[name] is not None:
+                return self._category(factor, factor.syntax, None)
+            case ("call", "C", (first, *rest), options):
+                given = [value for _, value in (*rest, *options)]
+                if len(given) > 1 or any(key != "contrasts" for key, _ in options):
+                    raise StemicError(
+                        f"In the term {factor.name!r}: C() takes a column and at most a "
+                        "reference level, as in C(group, Treatment('control'))."
+                    )
+                inner = first if first[0] == "col" else self._expression(first)
+                return self._category(factor, inner, given[0] if given else None)
+            case ("call", function, (first, *rest), options) if function in _BASES:
+                inner = self._checked(self._expression(first), factor)
+                return self._basis(factor, inner, [value for _, value in rest], dict(options))
+        return _Coded([("", self.scalar(factor))])
+
+    def _category(self, factor: Factor, inner: Expression, reference: Any) -> _Coded:
+        levels = self.levels(inner)
+        labels = [label for label, _ in levels]
+        if len(labels) < 2:
+            raise StemicError(
+                f"The term {factor.name!r} is constant: its only level is {quoted(labels)}. "
+                "Remove it from the formula."
+            )
+        if reference is not None and reference not in labels:
+            raise StemicError(
+                f"The term {factor.name!r} has no level {reference!r}. {nearest(reference, labels)}"
+            )
+        first = 0 if reference is None else labels.index(reference)
+        ranks = sorted(range(len(levels)), key=lambda i: i != first)
+        columns = [(str(levels[i][0]), ("is", inner, levels[i][1])) for i in ranks]
+        return _Coded(columns, True, tuple(ranks.index(i) for i in range(len(ranks))))
+
+    def _basis(
+        self, factor: Factor, inner: Expression, arguments: list[Any], options: dict[str, Any]
+    ) -> _Coded:
+        function = _BASES[factor.syntax[1]]
+
+        def learn() -> list[Any]:
+            try:
+                return function(self.observed(inner), *arguments, **options)
+            except StemicError as error:
+                raise StemicError(f"In the term {factor.name!r}: {error}") from None
+            except (TypeError, ValueError):
+                known = list(inspect.signature(function).parameters)[1:]
+                raise StemicError(
+                    f"The term {factor.name!r} has an option that is not understood. "
+                    f"Its options are {quoted(known)}."
+                ) from None
+
+        breaks, tables = self.schema.recall(f"basis {factor.syntax!r}", learn)
+        start = 0 if options.get("include_intercept") else 1
+        return _Coded(
+            [
+                (f"[{j}]", ("piecewise", inner, tuple(breaks), tuple(map(tuple, table))))
+                for j, table in enumerate(tables, start)
+            ]
+        )
+
+    def _expression(self, syntax: Syntax) -> Expression:
+        match syntax:
+            case ("const", int() | float() as value):
+                return ("const", float(value))
+            case ("const", value):
+                raise StemicError(
+                    f"{value!r} in a formula is not a number. Quoted text can only be compared "
+                    "with a column of text, as in I(group == 'a')."
+                )
+            case ("col", name):
+                if (levels := self.schema.levels[name]) is not None:
+                    raise StemicError(
+                        f"Column {name!r} holds text or categories, such as {levels[0]!r}, where "
+                        "a number is needed. Convert it to numbers, or use it as a plain term."
+                    )
+                return syntax
+            case ("call", function, (first, *_), _):
+                return self._function(function, first)
+            case (test, ("col", name), ("const", level)) if (
+                test in COMPARISONS and (levels := self.schema.levels[name]) is not None
+            ):
+                if level not in levels:
+                    raise StemicError(
+                        f"Column {name!r} has no level {level!r}. {nearest(level, levels)}"
+                    )
+                return (test, ("col", name), ("const", float(levels.index(level))))
+        return (syntax[0], *map(self._expression, syntax[1:]))
+
+    def _function(self, function: str, argument: Syntax) -> Expression:
+        if function == "missing":
+            return ("missing", argument[1])
+        if function == "C" or function in _BASES:
+            raise StemicError(f"{function}() cannot be used inside another function. Move it out.")
+        inner = self._expression(argument)
+        if function in ("log2", "log10"):
+            return ("standard", ("log", inner), 0.0, math.log(int(function[3:])))
+        if function not in ("center", "scale"):
+            return (function, inner)
+
+        def learn() -> list[float]:
+            observed = self.observed(inner)
+            if len(observed) < 2 or observed.min() == observed.max():
+                raise StemicError(f"Column {quoted(reads(inner))} is constant. Remove its term.")
+            return [float(observed.mean()), float(observed.std(ddof=1))]
+
+        centre, spread = self.schema.recall(f"moments {inner!r}", learn)
+        return ("standard", inner, centre, spread if function == "scale" else 1.0)
+
+    def _checked(self, expression: Expression, factor: Factor) -> Expression:
+        """Refuse a term that is not finite on observed values, such as the log of zero."""
+        if expression[0] == "col" or not factor.columns:
+            return expression
+        bad = ~np.isfinite(evaluate(expression, self.values))
+        for name in factor.columns:
+            bad &= ~np.isnan(self.values[name])
+        if bad.any():
+            row = int(np.argmax(bad))
+            example = ", ".join(f"{name} = {self.values[name][row]:g}" for name in factor.columns)
+            raise StemicError(
+                f"The term {factor.name!r} is not finite in {counted(bad.sum(), 'row')}, such as "
+                f"where {example}. Use another transformation, such as log1p for a column with "
+                "zeros, or set impossible values to missing."
+            )
+        return expression
+
+
+def _codings(
+    coded: dict[Factor, _Coded], spanned: set[frozenset[Factor]]
+) -> list[dict[Factor, bool]]:
+    """Span what a term adds to earlier terms. True marks a category coded with all its levels."""
+    numeric = [factor for factor in coded if not coded[factor].categorical]
+    categories = [factor for factor in coded if coded[factor].categorical]
+    if len(categories) > 10:
+        raise StemicError("A term crosses more than 10 categories. Use a smaller interaction.")
+    codings: list[dict[Factor, bool]] = []
+    for size in range(len(categories) + 1):
+        for chosen in itertools.combinations(categories, size):
+            if (key := frozenset([*numeric, *chosen])) in spanned:
+                continue
+            spanned.add(key)
+            coding = dict.fromkeys([*numeric, *chosen], False)
+            # A piece absorbs one that lacks only a category, by using all that category's levels.
+            while absorbed := _absorbable(coding, codings):
+                codings.remove(absorbed[0])
+                coding[absorbed[1]] = True
+            codings.append(coding)
+    return codings
+
+
+def _absorbable(
+    coding: dict[Factor, bool], others: list[dict[Factor, bool]]
+) -> tuple[dict[Factor, bool], Factor] | None:
+    for other in others:
+        extra = coding.items() - other.items()
+        if len(extra) == 1 and len(other) == len(coding) - 1:
+            ((factor, full),) = extra
+            if not full:
+                return other, factor
+    return None
+
+
+def _part(factor: Factor, coded: _Coded, full: bool) -> list[tuple[str, Expression]]:
+    if not coded.categorical:
+        return [(factor.name + label, expression) for label, expression in coded.columns]
+    if full:
+        return [(f"{factor.name}[{coded.columns[i][0]}]", coded.columns[i][1]) for i in coded.order]
+    return [(f"{factor.name}[T.{label}]", expression) for label, expression in coded.columns[1:]]

@@ -1,0 +1,197 @@
+"""A user's frame as arrays of numbers, and what was learned in reading it."""
+
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from stemic.core.errors import StemicError, counted, nearest, quoted
+
+MAX_LEVELS = 200
+MAX_SUBJECTS = 20_000_000
+
+# One float array for each column: its numbers, or the positions of its text levels. NaN is missing.
+Values = dict[str, np.ndarray]
+
+
+@dataclass
+class Schema:
+    """What a model learned from its data and must reuse on resamples and new rows.
+
+    It holds only plain values, so it can be stored as JSON.
+    """
+
+    levels: dict[str, list[Any] | None] = field(default_factory=dict)  # None for a numeric column
+    statistics: dict[str, Any] = field(default_factory=dict)  # centres, scales, knots and the like
+
+    def recall(self, key: str, compute: Callable[[], Any]) -> Any:
+        """Return a statistic, computing it only from the first data that this schema meets."""
+        if key not in self.statistics:
+            self.statistics[key] = compute()
+        return self.statistics[key]
+
+    def read(
+        self,
+        frame: pd.DataFrame,
+        names: Iterable[str],
+        categorical: Iterable[str] = (),
+        notes: list[str] | None = None,
+    ) -> Values:
+        """Read columns as numbers. Text that looks numeric stays text only in `categorical`."""
+        labels, declared = labels_of(frame), set(categorical)
+        values = {}
+        for name in dict.fromkeys(names):
+            series = frame[find_label(labels, name)]
+            if name not in self.levels:
+                self.levels[name] = _learn_levels(series, name, name in declared, notes)
+            levels = self.levels[name]
+            values[name] = (
+                _numbers(series, name) if levels is None else _codes(series, name, levels)
+            )
+        return values
+
+
+def check_frame(data: Any) -> pd.DataFrame:
+    """Refuse anything but a DataFrame with rows and distinct column names."""
+    if not isinstance(data, pd.DataFrame):
+        raise StemicError(
+            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+            "Use stemic.read(path) for a file, or pandas.DataFrame(...)."
+        )
+    if not len(data):
+        raise StemicError("The data have no rows. Check the file or the filter that made them.")
+    labels_of(data)
+    return data
+
+
+def labels_of(frame: pd.DataFrame) -> dict[str, Any]:
+    """Map each column's name in formulas to its label in the frame."""
+    labels = {str(label): label for label in frame.columns.tolist()}
+    if len(labels) < frame.shape[1]:
+        names = pd.Index([str(label) for label in frame.columns])
+        raise StemicError(
+            f"More than one column is named {quoted(names[names.duplicated()].unique())}. "
+            "Give each column its own name."
+        )
+    return labels
+
+
+def find_label(labels: dict[str, Any], name: Any) -> Any:
+    if str(name) not in labels:
+        raise StemicError(f"The data have no column {str(name)!r}. {nearest(name, labels)}")
+    return labels[str(name)]
+
+
+def is_missing(series: pd.Series) -> np.ndarray:
+    """Find missing cells, with the NaN that nullable and Arrow floats can hold beside NA."""
+    if types.is_float_dtype(series.dtype):
+        return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    return series.isna().to_numpy()
+
+
+def refuse(name: str, bad: np.ndarray, cells: Any, fault: str, remedy: str) -> None:
+    """Raise an error with the column, the count and an example, if any cell is bad."""
+    if bad.any():
+        example = plain(np.asarray(cells, dtype=object)[int(np.argmax(bad))])
+        raise StemicError(
+            f"Column {name!r} has {counted(bad.sum(), 'value')} {fault}, such as {example!r}. "
+            f"{remedy}"
+        )
+
+
+def plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def read_weights(frame: pd.DataFrame, name: Any) -> np.ndarray:
+    """Read frequency weights, or ones if `name` is None."""
+    if name is None:
+        return np.ones(len(frame))
+    if not isinstance(name, str | numbers.Integral):
+        raise StemicError("weights must be the name of a column of frequency counts.")
+    name, remedy = str(name), "Frequency weights count subjects: use whole numbers, 0 or more."
+    weights = _numbers(frame[find_label(labels_of(frame), name)], name)
+    refuse(name, np.isnan(weights), weights, "missing", remedy)
+    refuse(name, weights < 0, weights, "that cannot be a weight (negative)", remedy)
+    refuse(name, weights % 1 != 0, weights, "that cannot be a weight (fractional)", remedy)
+    if not weights.any():
+        raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
+    return weights
+
+
+def _learn_levels(
+    series: pd.Series, name: str, declared: bool, notes: list[str] | None
+) -> list[Any] | None:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return check_levels(name, series.cat.remove_unused_categories().cat.categories.tolist())
+    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
+        return None
+    cells = series.to_numpy(dtype=object)[~is_missing(series)]
+    kind = types.infer_dtype(cells)
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return None
+    if kind not in ("string", "mixed", "mixed-integer"):
+        raise StemicError(
+            f"Column {name!r} holds {kind} values, which a model cannot use. "
+            "Convert it to a number, such as days since a start date."
+        )
+    if not declared:
+        codes, spellings = pd.factorize(np.array([*map(str, cells)], dtype=object))
+        text = pd.isna(pd.to_numeric(spellings, errors="coerce"))[codes]
+        if text.mean() <= 0.5:
+            refuse(name, text, cells, "of text among numbers", _STRAY_REMEDY)
+            if notes is not None:
+                notes.append(f"Column {name!r} holds numbers as text, and was read as numbers.")
+            return None
+    try:
+        return check_levels(name, sorted(map(plain, pd.unique(cells)), key=str))
+    except TypeError:
+        raise StemicError(
+            f"Column {name!r} holds lists or other containers. Give each cell one value."
+        ) from None
+
+
+_STRAY_REMEDY = (
+    "Replace the text with a number or a missing value, or give the column the dtype "
+    "'category' if its values are levels."
+)
+
+
+def check_levels(name: str, levels: list[Any]) -> list[Any]:
+    if len(levels) > MAX_LEVELS:
+        raise StemicError(
+            f"Column {name!r} has {len(levels):,} levels and the limit for a category is "
+            f"{MAX_LEVELS}. Leave out an identifier, or merge rare levels."
+        )
+    return levels
+
+
+def _numbers(series: pd.Series, name: str) -> np.ndarray:
+    if types.is_complex_dtype(series.dtype):
+        raise StemicError(f"Column {name!r} holds complex numbers. Convert it to real numbers.")
+    if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    else:
+        missing = is_missing(series)
+        cells = pd.Series(np.where(missing, np.nan, series.astype(object)), dtype=object)
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        refuse(name, np.isnan(values) & ~missing, cells, "of text among numbers", _STRAY_REMEDY)
+    refuse(name, np.isinf(values), values, "of infinite size", "Set such values to missing (NaN).")
+    return values
+
+
+def _codes(series: pd.Series, name: str, levels: list[Any]) -> np.ndarray:
+    cells, missing = series.astype(object), is_missing(series)
+    codes = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(cells)
+    refuse_unseen(name, (codes < 0) & ~missing, cells, levels)
+    return np.where(missing, np.nan, codes)
+
+
+def refuse_unseen(name: str, unseen: np.ndarray, cells: Any, levels: list[Any]) -> None:
+    remedy = f"Its levels are {quoted(levels)}: recode the value, or fit again with it."
+    refuse(name, unseen, cells, "at a level that the fit has not seen", remedy)

@@ -1,0 +1,1 @@
+"""The built-in analysis models, and selection among their terms."""

@@ -1,1 +1,0 @@
-"""Profiles, delta adjustment and tipping points."""

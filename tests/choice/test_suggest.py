@@ -1,0 +1,112 @@
+import numpy as np
+import pandas as pd
+import pytest
+from references import data_of
+from scipy.special import expit
+
+import stemic as st
+
+pytestmark = pytest.mark.filterwarnings("ignore:The winner")
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    rng = np.random.default_rng(0)
+    z, noise = rng.normal(size=(2, 600))
+    x = np.exp(0.4 * z + rng.normal(0, 0.7, 600))
+    y = np.log(x) + z + rng.normal(size=600)
+    return pd.DataFrame(
+        {"z": z, "noise": noise, "x": np.where(rng.random(600) < expit(z - 0.5), np.nan, x), "y": y}
+    )
+
+
+def test_skewed_mar_beats_normal_mnar(skewed):
+    table = st.rank(st.suggest(skewed, outcome="y"), skewed, seed=1).table
+    assert table.index[0].startswith("skewed MAR") and set(table["mechanism"]) == {
+        "MCAR",
+        "MAR",
+        "MNAR",
+    }
+    assert table["delta"][table.index.str.startswith("normal MNAR")].min() > 50
+
+
+def test_candidates_print_as_python_and_keep_the_analysis(skewed):
+    candidates = st.suggest(skewed, analysis="y ~ sqrt(x) * noise")
+    names = {"st": st}
+    exec(repr(candidates), names)
+    assert names["candidates"] == candidates
+    assert all("sqrt(x):noise" in model._node("y").formula for model in candidates.values())
+    assert not any(st.rank(candidates, skewed, seed=1).table["failure"])
+
+
+def test_each_type_gets_its_family_and_curvature_is_found():
+    data = data_of("mixed/all-types")
+    model = st.suggest(data, "y")["normal MAR, selected terms"]
+    families = {node.name: node.family for node in model.nodes if not node._link}
+    assert families == {
+        "region": "Multinomial",
+        "smoker": "Bernoulli",
+        "grade": "Ordinal",
+        "visits": "Poisson",
+        "x": "Normal",
+        "y": "Normal",
+    }
+    assert "I(x ** 2)" in model._node("y").formula
+
+
+def test_a_cox_analysis_gets_a_weibull_node():
+    data = st.datasets.lung()
+    candidates = st.suggest(
+        data, analysis=st.Regression("time ~ age + wt_loss", "cox", event="died")
+    )
+    assert {model._node("time").family for model in candidates.values()} == {"Weibull"}
+    assert not any(st.rank(candidates, data, seed=1).table["failure"])
+
+
+def test_useless_columns_are_left_out_with_a_note(skewed):
+    frame = skewed.assign(
+        id=range(600),
+        name=[f"n{i}" for i in range(600)],
+        day=pd.date_range("2020", periods=600),
+        one=1,
+        twice=2 * skewed["z"],
+    )
+    candidates = st.suggest(frame, "y")
+    assert candidates == st.suggest(skewed, "y")
+    assert all(
+        f"'{name}'" in " ".join(candidates.notes) for name in ("id", "name", "day", "one", "twice")
+    )
+
+
+def test_more_columns_than_rows_can_bear():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(40, 50))).add_prefix("v")
+    frame.iloc[:8, 1] = np.nan
+    with pytest.warns(st.StemicWarning, match="no room for"):
+        candidates = st.suggest(frame, "v0")
+    assert not any(st.rank(candidates, frame, seed=1).table["failure"])
+
+
+def test_search_finds_the_true_model_and_keeps_the_analysis(skewed):
+    start = st.Model(st.Normal("x ~ noise"), st.Normal("y ~ x"))
+    result = st.search(start, skewed, analysis="y ~ noise", seed=1)
+    assert result.model == st.Model(st.LogNormal("x ~ z"), st.Normal("y ~ log(x) + z + noise"))
+    assert (result.path["bic"].diff()[1:] < 0).all() and result.path["bic"].iloc[
+        -1
+    ] == result.best.bic
+    assert "x: drop noise" in str(result) and 'st.LogNormal("x ~ z")' in str(result)
+
+
+def test_a_small_study_keeps_the_outcomes_predictors_or_says_which_are_missing():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(25, 4)), columns=list("abcy"))
+    frame.iloc[:8, 0], frame.iloc[5:15, 3] = np.nan, np.nan
+    for model in st.suggest(frame, "y").values():
+        assert set(model._node("y")._formula.columns) == set("abc")
+
+
+def test_slow_candidates_are_left_out_with_a_note(skewed, monkeypatch):
+    monkeypatch.setattr("stemic.choice.drafting._MOST_EFFORT", 0)
+    candidates = st.suggest(skewed, "y")
+    assert not any("MNAR" in name for name in candidates)
+    assert "'skewed MNAR, selected terms' is left out" in " ".join(candidates.notes)
