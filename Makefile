@@ -15,6 +15,7 @@ lint: $(VENV)/dev.stamp
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 notebooks: $(VENV)/dev.stamp
 	TQDM_DISABLE=1 PATH="$(abspath $(VENV))/bin:$$PATH" \

@@ -9,6 +9,7 @@ from references import data_of
 from scipy.special import expit
 
 import stemic as st
+from stemic.core.handle import record_of
 
 MIXED = st.Model(
     st.Multinomial("region ~ z"),
@@ -237,7 +238,7 @@ def test_bad_weights(model, study, weight, message):
     shift=draw.sampled_from([0.0, 1e9]),
 )
 def test_extreme_units_give_the_same_fit(fit, column, scale, shift):
-    model, frame = fit.model.replace(st.Normal("y ~ x * z")), fit._binding.frame
+    model, frame = fit.model.replace(st.Normal("y ~ x * z")), record_of(fit).binding.frame
     moved = frame.assign(**{column: scale * (frame[column] + shift)})
     plain, extreme = model.fit(frame, seed=1), model.fit(moved, seed=1)
     assert extreme.llf + frame[column].count() * np.log(scale) * (column != "z") == pytest.approx(

@@ -8,22 +8,11 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING, Any as _Any
 
 if _TYPE_CHECKING:
     from stemic import datasets as datasets
+    from stemic.api.departures import Delta as Delta, sensitivity as sensitivity
     from stemic.api.imputer import Imputer as Imputer
-    from stemic.choice.ranking import Ranking as Ranking, rank as rank
-    from stemic.choice.search import search as search
-    from stemic.choice.suggest import suggest as suggest
-    from stemic.core.errors import StemicError as StemicError, StemicWarning as StemicWarning
-    from stemic.display.fit_plots import plot_missing as plot_missing
-    from stemic.display.result_plots import plot_methods as plot_methods
-    from stemic.estimation.fitted import Fit as Fit
-    from stemic.estimation.saved_form import load as load
-    from stemic.inference.infer import infer as infer
-    from stemic.inference.pooling import pool as pool
-    from stemic.io.read import read as read
-    from stemic.mnar.axes import Delta as Delta
-    from stemic.mnar.run import sensitivity as sensitivity
-    from stemic.model.graph import Model as Model
-    from stemic.model.specification import (
+    from stemic.api.inference import infer as infer, pool as pool
+    from stemic.api.models import Fit as Fit, Model as Model, load as load
+    from stemic.api.nodes import (
         Bernoulli as Bernoulli,
         Beta as Beta,
         BoxCox as BoxCox,
@@ -40,14 +29,24 @@ if _TYPE_CHECKING:
         Weibull as Weibull,
         register_family as register_family,
     )
-    from stemic.regression.specification import Regression as Regression
+    from stemic.api.rankings import (
+        Ranking as Ranking,
+        rank as rank,
+        search as search,
+        suggest as suggest,
+    )
+    from stemic.api.results import Regression as Regression
+    from stemic.core.errors import StemicError as StemicError, StemicWarning as StemicWarning
+    from stemic.display.fit_plots import plot_missing as plot_missing
+    from stemic.display.result_plots import plot_methods as plot_methods
+    from stemic.io.read import read as read
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing stemic does not import pandas or numba.
 _MODULES = {
     "core.errors": ["StemicError", "StemicWarning"],
-    "model.specification": [
+    "api.nodes": [
         "Bernoulli",
         "Beta",
         "BoxCox",
@@ -64,21 +63,15 @@ _MODULES = {
         "Weibull",
         "register_family",
     ],
-    "model.graph": ["Model"],
-    "estimation.fitted": ["Fit"],
-    "choice.ranking": ["Ranking", "rank"],
-    "estimation.saved_form": ["load"],
-    "choice.suggest": ["suggest"],
-    "choice.search": ["search"],
-    "inference.pooling": ["pool"],
-    "regression.specification": ["Regression"],
-    "inference.infer": ["infer"],
-    "mnar.axes": ["Delta"],
-    "mnar.run": ["sensitivity"],
+    "api.models": ["Fit", "Model", "load"],
+    "api.rankings": ["Ranking", "rank", "search", "suggest"],
+    "api.results": ["Regression"],
+    "api.inference": ["infer", "pool"],
+    "api.departures": ["Delta", "sensitivity"],
+    "api.imputer": ["Imputer"],
     "display.fit_plots": ["plot_missing"],
     "display.result_plots": ["plot_methods"],
     "io.read": ["read"],
-    "api.imputer": ["Imputer"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -5,6 +5,7 @@ from references import data_of
 from scipy.special import expit
 
 import stemic as st
+from stemic.core.handle import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The winner")
 
@@ -35,14 +36,16 @@ def test_candidates_print_as_python_and_keep_the_analysis(skewed):
     names = {"st": st}
     exec(repr(candidates), names)
     assert names["candidates"] == candidates
-    assert all("sqrt(x):noise" in model._node("y").formula for model in candidates.values())
+    assert all(
+        "sqrt(x):noise" in str(record_of(model).node("y").formula) for model in candidates.values()
+    )
     assert not any(st.rank(candidates, skewed, seed=1).table["failure"])
 
 
 def test_each_type_gets_its_family_and_curvature_is_found():
     data = data_of("mixed/all-types")
     model = st.suggest(data, "y")["normal MAR, selected terms"]
-    families = {node.name: node.family for node in model.nodes if not node._link}
+    families = {node.name: node.family for node in model.nodes if node.family != "Missing"}
     assert families == {
         "region": "Multinomial",
         "smoker": "Bernoulli",
@@ -51,7 +54,7 @@ def test_each_type_gets_its_family_and_curvature_is_found():
         "x": "Normal",
         "y": "Normal",
     }
-    assert "I(x ** 2)" in model._node("y").formula
+    assert "I(x ** 2)" in str(record_of(model).node("y").formula)
 
 
 def test_a_cox_analysis_gets_a_weibull_node():
@@ -59,7 +62,7 @@ def test_a_cox_analysis_gets_a_weibull_node():
     candidates = st.suggest(
         data, analysis=st.Regression("time ~ age + wt_loss", "cox", event="died")
     )
-    assert {model._node("time").family for model in candidates.values()} == {"Weibull"}
+    assert {record_of(model).node("time").kind for model in candidates.values()} == {"Weibull"}
     assert not any(st.rank(candidates, data, seed=1).table["failure"])
 
 
@@ -102,7 +105,7 @@ def test_a_small_study_keeps_the_outcomes_predictors_or_says_which_are_missing()
     frame = pd.DataFrame(rng.normal(size=(25, 4)), columns=list("abcy"))
     frame.iloc[:8, 0], frame.iloc[5:15, 3] = np.nan, np.nan
     for model in st.suggest(frame, "y").values():
-        assert set(model._node("y")._formula.columns) == set("abc")
+        assert set(record_of(model).node("y").formula.columns) == set("abc")
 
 
 def test_slow_candidates_are_left_out_with_a_note(skewed, monkeypatch):

@@ -10,6 +10,7 @@ from references import data_of, model_of
 from scipy import stats
 
 import stemic as st
+from stemic.core.handle import record_of
 from stemic.imputation.residuals import quantile_residuals
 
 NAME, LEVEL = r"<b>$\bad$ & x", r"z$\worse$ <i>"
@@ -17,7 +18,9 @@ NAME, LEVEL = r"<b>$\bad$ & x", r"z$\worse$ <i>"
 
 @pytest.fixture(scope="module")
 def results(fit):
-    frame = fit._binding.frame.rename(columns={"x": NAME}).replace({"group": {"b": LEVEL}})
+    frame = (
+        record_of(fit).binding.frame.rename(columns={"x": NAME}).replace({"group": {"b": LEVEL}})
+    )
     frame.loc[:19, "group"] = None
     outcome = f"y ~ `{NAME}` + group"
     model = st.Model(st.Normal(f"`{NAME}` ~ z"), st.Multinomial("group ~ 1"), st.Normal(outcome))
@@ -82,7 +85,7 @@ def test_residuals_are_normal_only_where_the_node_is_right(name, wrong):
     fit = (st.Model(model.nodes[0]) if wrong else model).fit(data_of(name), seed=1)
     assert [
         r.block.node.name
-        for r in quantile_residuals(fit)
+        for r in quantile_residuals(record_of(fit))
         if stats.kstest(r.values, "norm").pvalue < 1e-3
     ] == wrong
 
@@ -93,7 +96,7 @@ def test_residuals_allow_for_censoring():
     time = np.exp(0.5 * x) * rng.weibull(1.5, 800)
     data = pd.DataFrame({"x": x, "time": np.minimum(time, end), "died": time < end})
     fit = st.Model(st.Weibull("time ~ x", event="died")).fit(data, seed=1)
-    assert stats.kstest(quantile_residuals(fit)[0].values, "norm").pvalue > 1e-3
+    assert stats.kstest(quantile_residuals(record_of(fit))[0].values, "norm").pvalue > 1e-3
 
 
 def test_long_work_is_silent_off_a_terminal(fit, capsys):

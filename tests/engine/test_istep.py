@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from references import bound
 from scipy import stats
 from scipy.special import expit
 
 import stemic as st
 from stemic.engine.integrator import Chain
-from stemic.model.bound import Binding
 
 COPIES = 4000
 LINE, COUNTS = np.linspace(-12, 12, 24001), np.arange(400.0)
@@ -102,7 +102,7 @@ def bind(nodes, y, grid, own):
     ys = rng.integers(2, size=60) if y in (0, 1) else x + rng.normal(size=60)
     frame = pd.DataFrame({"x": [np.nan, *x], "w": [np.nan, *rng.normal(size=60)], "y": [y, *ys]})
     fixed = {key: value for _, given in nodes for key, value in given.items()}
-    return Binding(st.Model(*(node for node, _ in nodes)), frame, fixed=fixed)
+    return bound(st.Model(*(node for node, _ in nodes)), frame, fixed=fixed)
 
 
 def by_sweeps(binding):

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numba.core import event
-from references import data_of, model_of
+from references import bound, data_of, model_of
 from scipy import stats
 from scipy.special import expit, logsumexp
 
 import stemic as st
-from stemic.model.bound import Binding
+from stemic.core.handle import record_of
 
 NAMES = [f"x{j}" for j in range(10)]
 
@@ -54,7 +54,9 @@ def test_a_row_with_ten_missing_cells_matches_brute_force(family):
     chance = expit(p["y", "Intercept"] + sum(p["y", name] * draws[name] for name in NAMES))
     chance = chance if frame["y"][0] else 1 - chance
     error = np.hypot(chance.std() / chance.mean() / len(chance) ** 0.5, fit.llf_se)
-    assert fit._solution.likelihood.rows[0] == pytest.approx(np.log(chance.mean()), abs=4 * error)
+    assert record_of(fit).solution.likelihood.rows[0] == pytest.approx(
+        np.log(chance.mean()), abs=4 * error
+    )
 
 
 @pytest.mark.parametrize("strength", [-1.3, -8.0, -100.0])
@@ -100,7 +102,7 @@ def test_terms_of_an_incomplete_column_match_a_grid(term):
     exact = logsumexp(
         stats.norm.logpdf(frame["y"].to_numpy()[:30, None], fitted, sigma), axis=1
     ) - np.log(len(grid))
-    assert fit._solution.likelihood.rows[:30].sum() == pytest.approx(
+    assert record_of(fit).solution.likelihood.rows[:30].sum() == pytest.approx(
         exact.sum(), abs=4 * fit.llf_se + 2e-3
     )
 
@@ -117,7 +119,7 @@ def test_a_spline_of_an_incomplete_column_spans_the_same_model_as_powers(study):
 
 def test_louis_information_is_the_curvature_of_the_likelihood():
     fit = model_of("lung/weibull").fit(data_of("lung/weibull"), seed=1)
-    problem, theta = fit._binding.problem, fit._record.theta + 0.02
+    problem, theta = record_of(fit).binding.problem, record_of(fit).theta + 0.02
     levels = problem.new_levels()
     at = problem.integrate(theta, levels, 1, 2, 1e-6)
     for step in 1e-4 * np.random.default_rng(0).normal(size=(5, len(theta))):
@@ -133,5 +135,5 @@ def test_a_new_model_compiles_nothing(fit):
     )
     with event.install_recorder("numba:run_pass") as recorder:
         model.fit(frame, seed=1, tolerance=0.5).impute(1, seed=1)[0]
-        assert Binding(model, frame).problem.is_stochastic
+        assert bound(model, frame).problem.is_stochastic
     assert not recorder.buffer

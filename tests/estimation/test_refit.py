@@ -5,8 +5,10 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
+from stemic.core.handle import record_of
 from stemic.engine.integrator import Chain
-from stemic.estimation.refit import Refitter, resample
+from stemic.estimation.refit import Refitter
+from stemic.model.units import resample
 
 
 @pytest.fixture(scope="module")
@@ -25,9 +27,9 @@ def test_exact_em_reaches_the_maximum_of_the_resampled_rows(data):
         st.MultivariateNormal("a + b ~ z"), st.Normal("y ~ a * z + b"), st.LogNormal("w ~ a + b")
     )
     fit, rows = model.fit(data, seed=1), resample(np.random.default_rng(1), 250)
-    problem, parameters = fit._binding.problem, fit._record.parameters
+    problem, parameters = record_of(fit).binding.problem, record_of(fit).parameters
     assert problem.has_exact_expectations
-    chain = Chain(problem, fit._record.theta, parameters.free, rows, np.ones(250), exact=True)
+    chain = Chain(problem, record_of(fit).theta, parameters.free, rows, np.ones(250), exact=True)
     afresh = model.fit(data.iloc[rows], seed=1)
     gap = (parameters.to_user(chain.run(300, 0)[-1]) - afresh.params) / afresh.bse
     assert gap.abs().max() < 1e-3
@@ -43,9 +45,9 @@ def test_exact_em_reaches_the_maximum_of_the_resampled_rows(data):
 )
 def test_a_refit_forgets_the_full_fit(data, outcome, exact):
     fit = st.Model(st.Normal("a ~ z"), outcome).fit(data, seed=1)
-    refitter, rng = Refitter(fit), np.random.default_rng(0)
+    refitter, rng = Refitter(record_of(fit)), np.random.default_rng(0)
     assert refitter._by_chain and refitter._exact == exact
-    place = fit._record.parameters.position((outcome.name, "a"))
+    place = record_of(fit).parameters.position((outcome.name, "a"))
     samples = [resample(rng, 250) for _ in range(150)]
     chained = [refitter.estimate(rows, rng)[place] for rows in samples]
     line = stats.linregress([refitter.maximum(rows, rng)[0][place] for rows in samples], chained)

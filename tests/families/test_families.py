@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from references import bound, node_of
 from scipy import optimize, stats
 from scipy.special import expit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
 
 import stemic as st
+from stemic.core.handle import record_of
 from stemic.families.registry import FINITE, families
-from stemic.model.bound import Binding
-from stemic.model.specification import make_node
+from stemic.model.bound import bind
+from stemic.model.dataset import read_dataset
 
 
 def logistic(y, eta, scale):
@@ -41,7 +43,7 @@ class Law:
     """A family at known parameters, given a binary x, through the engine's own density."""
 
     def __init__(self, family):
-        self.grid, self.node = GRIDS[family.support], make_node(family, "y ~ x")
+        self.grid, self.node = GRIDS[family.support], node_of(family, "y ~ x")
         self.discrete = family.support in (*FINITE, "count")
         seen = (
             self.grid[:9]
@@ -51,24 +53,20 @@ class Law:
             else self.grid[13000:14000:50]
         )
         frame = pd.DataFrame({"y": np.tile(seen, 6), "x": np.repeat([0.0, 1.0], 3 * len(seen))})
-        labels = [term for _, term in Binding(st.Model(self.node), frame).parameters.index]
+        labels = [term for _, term in bound(st.Model(self.node), frame).parameters.index]
         self.fixed = {
             ("y", term): TRUTH.get(term, 2.0 if term in family.parameters else 0.6 - 0.15 * i)
             for i, term in enumerate(labels)
             if not term.startswith("cut")
         }
-        self.binding = Binding(st.Model(self.node), frame, fixed=self.fixed)
+        self.binding = bound(st.Model(self.node), frame, fixed=self.fixed)
         self.theta = self.binding.parameters.start
         self.truth = pd.Series(self.binding.parameters.to_user(self.theta), labels)
 
     def bind(self, y, x):
-        return Binding(
-            self.binding.model,
-            pd.DataFrame({"y": y, "x": x}),
-            None,
-            self.fixed,
-            self.binding.schema,
-        )
+        layout = self.binding.layout
+        rows = read_dataset(layout.model, pd.DataFrame({"y": y, "x": x}), layout.schema)
+        return bind(layout, rows)
 
     def masses(self, x):
         problem = self.bind(self.grid, x).problem
@@ -101,7 +99,7 @@ def test_every_family(name):
     assert fit.converged
     assert ((fit.params["y"] - law.truth).abs() < 3.5 * fit.bse["y"]).all()
 
-    problem, theta = fit._binding.problem, fit._record.theta + 0.01
+    problem, theta = record_of(fit).binding.problem, record_of(fit).theta + 0.01
     levels = problem.new_levels(lattice=2)
     here = problem.integrate(theta, levels, 1, 2)
     step = 1e-3 * rng.normal(size=len(theta))
@@ -203,7 +201,7 @@ def test_complete_data_agree_with_statsmodels_or_scipy(name):
     rng, (sample, oracle) = np.random.default_rng(0), ORACLES[name]
     x = rng.normal(size=400)
     y = sample(rng, 0.5 + 0.5 * x)
-    fit = st.Model(make_node(name, "y ~ x")).fit(pd.DataFrame({"x": x, "y": y}))
+    fit = st.Model(node_of(name, "y ~ x")).fit(pd.DataFrame({"x": x, "y": y}))
     params, llf, errors = oracle(y, sm.add_constant(x))
     assert fit.llf == pytest.approx(llf, abs=1e-5)
     np.testing.assert_allclose(fit.params.iloc[: len(params)], params, rtol=1e-3, atol=1e-4)

@@ -12,6 +12,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import stemic as st
+from stemic.core.handle import record_of
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +92,7 @@ def test_a_vague_tail_parameter_gives_no_absurd_imputations():
     fit = st.Model(st.StudentT("x ~ 1")).fit(pd.DataFrame({"x": [*x, *[np.nan] * 50]}), seed=1)
     assert fit.bse["x", "df"] > fit.params["x", "df"] / 2
     imputations = fit.impute(300, seed=1)
-    assert fit._record.parameters.to_user(imputations._thetas)[:, -1].min() > 1.5
+    assert record_of(fit).parameters.to_user(record_of(imputations).thetas)[:, -1].min() > 1.5
 
 
 def test_a_missing_time_is_imputed_as_an_event():

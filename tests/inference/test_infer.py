@@ -16,8 +16,8 @@ from scipy.special import expit
 
 import stemic as st
 from stemic.core.seeds import stream
-from stemic.estimation.refit import resample
 from stemic.inference.combining import RESAMPLE
+from stemic.model.units import resample
 
 ANALYSIS = st.Regression("y ~ x + z + group")
 METHODS = [

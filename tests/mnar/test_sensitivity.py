@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
+from stemic.core.handle import record_of
 
 ANALYSIS = st.Regression("y ~ x + z + group")
 
@@ -54,7 +55,7 @@ def test_zero_gives_the_mar_answer(fit, parameter):
 
 
 def test_a_shift_of_a_normal_outcome_has_its_closed_form_and_tips(selected):
-    data = selected._binding.frame
+    data = record_of(selected).binding.frame
     share = data["y"][data["arm"] == 1].isna().mean()
     curve = st.sensitivity(
         selected,
@@ -131,7 +132,7 @@ def test_a_grid_of_two_with_an_analysis_that_has_no_variance(selected):
         m=2,
         seed=1,
     )
-    shares = selected._binding.frame.groupby("arm")["y"].apply(lambda y: y.isna().mean())
+    shares = record_of(selected).binding.frame.groupby("arm")["y"].apply(lambda y: y.isna().mean())
     estimates = curve.table["estimate"].droplevel("term")
     assert estimates[-2, 1] - estimates[0, 0] == pytest.approx(-2 * shares[1] - shares[0])
     assert curve.tipping_point("estimate").is_monotonic_increasing
@@ -150,7 +151,7 @@ def test_a_sharp_prior_gives_its_point_and_a_wide_one_widens(selected):
     )
     assert under(("missing(y)", "y"), stats.uniform(0, 3))[0]["se"] > 1.3 * sharp["se"]
     wide, point = under(st.Delta("y"), stats.norm(1.5, 1))
-    share = selected._binding.frame.query("arm == 0")["y"].isna().mean()
+    share = record_of(selected).binding.frame.query("arm == 0")["y"].isna().mean()
     assert wide["se"] == pytest.approx(np.hypot(point["se"], share), rel=4 / 400**0.5)
 
 

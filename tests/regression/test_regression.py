@@ -10,6 +10,7 @@ from scipy.special import expit
 from sklearn.linear_model import lasso_path
 
 import stemic as st
+from stemic.core.handle import record_of
 from stemic.regression.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore:Wald intervals")
@@ -98,7 +99,7 @@ def test_search_and_averaging_agree_with_brute_force(births, family, criterion):
 
 
 def path_of(regression, data):
-    design = Design(regression, data, {})
+    design = Design(record_of(regression), data, {})
     penalties, _, betas = design.selector(np.arange(len(data)), {}).path()
     return penalties * design._scale[-1] / len(data), betas @ design._terms.to_user.T
 

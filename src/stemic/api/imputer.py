@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stemic.api.models import Model
 from stemic.choice.column_kinds import read_kinds
 from stemic.core.errors import StemicError, quoted
+from stemic.core.handle import record_of, wrap
 from stemic.core.seeds import root_seed
 from stemic.formula.parsing import quote
 from stemic.imputation.completion import Completer
 from stemic.imputation.new_rows import bind_new, expectations
 from stemic.model.frames import Values, labels_of
-from stemic.model.graph import Model
+from stemic.model.graph import ModelSpec, make_model
 from stemic.model.specification import make_node
 
 try:
@@ -70,9 +72,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.n_features_in_ = frame.shape[1]
         if isinstance(X, pd.DataFrame):
             self.feature_names_in_ = np.array(list(labels_of(frame)), dtype=object)
-        model = _chain(frame) if self.model is None else self.model
+        model = wrap(Model, _chain(frame)) if self.model is None else self.model
         if self.outcome is not None:
-            if y is None or self.outcome in frame or self.outcome not in model._modelled:
+            if y is None or self.outcome in frame or self.outcome not in record_of(model).modelled:
                 raise StemicError(
                     f"outcome={self.outcome!r} needs a node in the model, and its values in y and "
                     "not in X."
@@ -96,7 +98,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             As `X` is.
         """
         check_is_fitted(self)
-        frame, record = _as_frame(X), self.fit_._record
+        frame, record = _as_frame(X), record_of(self.fit_)
         names = list(
             getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         )
@@ -129,10 +131,10 @@ def _as_frame(X: Any) -> pd.DataFrame:
     return X if isinstance(X, pd.DataFrame) else pd.DataFrame(np.asarray(X)).add_prefix("x")
 
 
-def _chain(frame: pd.DataFrame) -> Model:
+def _chain(frame: pd.DataFrame) -> ModelSpec:
     """Model every usable column, since any may be missing in new rows."""
     kinds = sorted(read_kinds(frame, (), (), []).values(), key=lambda kind: kind.missing.sum())
-    return Model(
+    return make_model(
         *(
             make_node(
                 "Normal"

@@ -2,48 +2,47 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from stemic.core.errors import Doubt, StemicError, quoted, warn_of_doubts
+from stemic.core.errors import StemicError, quoted
+from stemic.core.notes import Doubt, warn_of_doubts
+from stemic.estimation.fitted import Fitted
 from stemic.families.registry import CONTINUOUS
 from stemic.formula.parsing import Term
 from stemic.model.frames import is_missing, labels_of
-from stemic.model.graph import Model
-from stemic.model.specification import Node
-
-if TYPE_CHECKING:
-    from stemic.estimation.fitted import Fit
+from stemic.model.graph import ModelSpec
+from stemic.model.specification import NodeSpec
 
 _WHY = "Their likelihoods are of different data, so they cannot be compared."
 
 
-def check_same_columns(candidates: Mapping[str, Model]) -> None:
+def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
     """Refuse candidates that model different columns, or one column in different measures."""
-    first: dict[str, tuple[str, Node]] = {}
+    first: dict[str, tuple[str, NodeSpec]] = {}
     for name, model in candidates.items():
         for node in model.nodes:
-            if not node._link:
+            if not node.is_missingness:
                 first.setdefault(node.name, (name, node))
     for name, model in candidates.items():
         for column, (owner, theirs) in first.items():
-            if column not in model._modelled:
+            if column not in model.modelled:
                 raise StemicError(
                     f"Candidate {owner!r} has a node for {column!r} and candidate {name!r} has "
                     f"none. {_WHY} Add a node for {column!r} to {name!r}, such as {theirs!r}."
                 )
-            ours = model._node(column)
-            if (ours._family.support in CONTINUOUS) != (theirs._family.support in CONTINUOUS):
+            ours = model.node(column)
+            if (ours.family.support in CONTINUOUS) != (theirs.family.support in CONTINUOUS):
                 raise StemicError(
-                    f"Column {column!r} is {theirs.family} in candidate {owner!r} and "
-                    f"{ours.family} in {name!r}. One is a density, which changes with the "
+                    f"Column {column!r} is {theirs.kind} in candidate {owner!r} and "
+                    f"{ours.kind} in {name!r}. One is a density, which changes with the "
                     "column's units, and the other a probability mass, so they cannot be "
                     "compared. Use continuous families in both, or discrete ones in both."
                 )
-            if ours._event != theirs._event:
+            if ours.event != theirs.event:
                 raise StemicError(
                     f"Candidates {owner!r} and {name!r} disagree on which values of {column!r} "
                     f"are censored. {_WHY} Use Weibull with the same event= in both."
@@ -51,8 +50,8 @@ def check_same_columns(candidates: Mapping[str, Model]) -> None:
 
 
 def with_shared_indicators(
-    name: str, candidates: Mapping[str, Model], frame: pd.DataFrame, pooled: bool
-) -> tuple[Model, list[Node]]:
+    name: str, candidates: Mapping[str, ModelSpec], frame: pd.DataFrame, pooled: bool
+) -> tuple[ModelSpec, list[NodeSpec]]:
     """Give a candidate a MAR node for each indicator that only others model.
 
     The node takes the fully observed terms of all the others if `pooled`, or else of the fullest.
@@ -61,11 +60,11 @@ def with_shared_indicators(
     incomplete = {
         str(label): bool(is_missing(frame[label]).any()) for label in labels_of(frame).values()
     }
-    donors: dict[str, list[Node]] = {}
+    donors: dict[str, list[NodeSpec]] = {}
     for node in (node for other in candidates.values() for node in other.nodes):
         if (
-            node._link
-            and incomplete.get(node._column)
+            node.is_missingness
+            and incomplete.get(node.column)
             and node.name not in [n.name for n in model.nodes]
         ):
             donors.setdefault(node.name, []).append(node)
@@ -76,23 +75,23 @@ def with_shared_indicators(
         )
 
     for nodes in donors.values():
-        offers = [list(filter(is_observed, node._formula.terms)) for node in nodes]
+        offers = [list(filter(is_observed, node.formula.terms)) for node in nodes]
         terms = {
             t.key: t for offer in (offers if pooled else [max(offers, key=len)]) for t in offer
         }
-        later = _descendants(model, nodes[0]._column)
+        later = _descendants(model, nodes[0].column)
         kept = [term for term in terms.values() if not later.intersection(term.indicators)]
-        formula = dataclasses.replace(nodes[0]._formula, terms=tuple(kept), intercept=True)
-        added.append(nodes[0]._with_formula(formula))
+        formula = dataclasses.replace(nodes[0].formula, terms=tuple(kept), intercept=True)
+        added.append(nodes[0].with_formula(formula))
         model = model.replace(added[-1])
     return model, added
 
 
-def _descendants(model: Model, column: str) -> set[str]:
+def _descendants(model: ModelSpec, column: str) -> set[str]:
     found = {column}
     for node in model.nodes:
-        if found.intersection(node._formula.indicators):
-            found.add(node._column)
+        if found.intersection(node.formula.indicators):
+            found.add(node.column)
     return found
 
 
@@ -102,11 +101,7 @@ class LikelihoodRatio(NamedTuple):
     df: int
 
 
-def likelihood_ratio(full: "Fit", restricted: "Fit") -> LikelihoodRatio:
-    from stemic.estimation.fitted import Fit
-
-    if not isinstance(restricted, Fit):
-        raise StemicError("The restricted model must be a Fit, such as ranking['MAR'].")
+def likelihood_ratio(full: Fitted, restricted: Fitted) -> LikelihoodRatio:
     _check_same_data(full, restricted)
     df = full.n_params - restricted.n_params
     if df <= 0:
@@ -130,29 +125,29 @@ def likelihood_ratio(full: "Fit", restricted: "Fit") -> LikelihoodRatio:
     )
 
 
-def _check_same_data(full: "Fit", restricted: "Fit") -> None:
+def _check_same_data(full: Fitted, restricted: Fitted) -> None:
     check_same_columns({"full": full.model, "restricted": restricted.model})
     if odd := {n.name for n in full.model.nodes} ^ {n.name for n in restricted.model.nodes}:
         raise StemicError(
             f"Only one of the fits has a node for {quoted(sorted(odd))}. {_WHY} Take both fits "
             "from one call of rank, which adds the node."
         )
-    a, b = full._binding, restricted._binding
+    a, b = full.binding, restricted.binding
     shared = a.values.keys() & b.values.keys()
-    if not np.array_equal(a.weights, b.weights) or not all(
+    if not np.array_equal(a.units.frequencies, b.units.frequencies) or not all(
         np.array_equal(a.values[c], b.values[c], equal_nan=True) for c in shared
     ):
         raise StemicError("The fits are of different rows or values. Fit both to the same data.")
 
 
-def _check_nested(full: "Fit", restricted: "Fit") -> None:
+def _check_nested(full: Fitted, restricted: Fitted) -> None:
     for node in restricted.model.nodes:
-        larger = full.model._node(node.name)
-        extra = {t.key for t in node._formula.terms} - {t.key for t in larger._formula.terms}
+        larger = full.model.node(node.name)
+        extra = {t.key for t in node.formula.terms} - {t.key for t in larger.formula.terms}
         if (
-            larger._family.name != node._family.name
+            larger.family.name != node.family.name
             or extra
-            or node._formula.intercept > larger._formula.intercept
+            or node.formula.intercept > larger.formula.intercept
         ):
             raise StemicError(
                 f"The fits are not nested: {node!r} is not {larger!r} less some terms. Compare "

@@ -9,15 +9,16 @@ import pandas as pd
 
 from stemic.choice.column_kinds import Kind, association, without_redundant
 from stemic.choice.screening import Screen, cost_of_dropping, is_needed
-from stemic.core.errors import Doubt, StemicError, listing, quoted
+from stemic.core.errors import StemicError, listing, quoted
+from stemic.core.notes import Doubt
 from stemic.core.seeds import stream
 from stemic.estimation.stochastic_em import run_until, start_chain
 from stemic.formula.parsing import Term, parse, quote
-from stemic.model.bound import Binding
+from stemic.model.bound import learn_and_bind
 from stemic.model.frames import Values, labels_of
-from stemic.model.graph import Model
-from stemic.model.specification import Node, make_node
-from stemic.regression.specification import Regression
+from stemic.model.graph import ModelSpec, make_model
+from stemic.model.specification import NodeSpec, make_node
+from stemic.regression.specification import RegressionSpec
 
 _LEAST_EVENTS = 15  # missing values, and observed ones, for a Missing node
 _MOST_INDICATORS = 4
@@ -36,7 +37,7 @@ class Drafter:
         weights: str | None,
         kinds: dict[str, Kind],
         outcome: str | None,
-        regression: Regression | None,
+        regression: RegressionSpec | None,
         notes: list[str],
     ) -> None:
         self.frame, self.weights, self.outcome, self.regression, self.notes = (
@@ -47,9 +48,9 @@ class Drafter:
             notes,
         )
         self.event = regression.event if regression else None
-        self.required = list(regression._formula.terms) if regression else []
+        self.required = list(regression.formula.terms) if regression else []
         self.kinds = without_redundant(
-            kinds, regression._columns if regression else [outcome or ""], notes
+            kinds, regression.columns if regression else [outcome or ""], notes
         )
         others = [kind for name, kind in self.kinds.items() if name not in (outcome, self.event)]
         self.complete = [kind.name for kind in others if not kind.missing.any()]
@@ -79,7 +80,7 @@ class Drafter:
             family = {"cox": "Weibull", "poisson": "Poisson"}.get(self.regression.family)
             if family == "Poisson":
                 return ("Poisson", "NegativeBinomial")
-            if family or (self.regression._logged and "LogNormal" in families):
+            if family or (self.regression.logged and "LogNormal" in families):
                 return (family or "LogNormal",)
             return families if self.kinds[name].missing.any() else families[:1]
         factors = [f for term in self.required for f in term.factors if name in f.columns]
@@ -93,9 +94,9 @@ class Drafter:
             return tuple(f for f in families if f not in ("Normal", "StudentT")) or families
         return families
 
-    def _node(self, name: str, family: str, terms: Sequence[Term]) -> Node:
+    def _node(self, name: str, family: str, terms: Sequence[Term]) -> NodeSpec:
         options = {"event": self.event} if family == "Weibull" and self.event else {}
-        return make_node(family, f"{quote(name)} ~ 1", **options)._with_terms(
+        return make_node(family, f"{quote(name)} ~ 1", **options).with_terms(
             {t.key: t for t in terms}.values()
         )
 
@@ -110,7 +111,7 @@ class Drafter:
         codes = [self.kinds[name].term(families.get(name, "")) for name in names if name in kept]
         return list(parse(f"y ~ {' + '.join(codes) or 1}").terms)
 
-    def _full(self, name: str, families: dict[str, str]) -> Node:
+    def _full(self, name: str, families: dict[str, str]) -> NodeSpec:
         kind, earlier = self.kinds[name], self.complete + self.order[: self.order.index(name)]
         required = self.required if name == self.outcome else []
         earlier = [c for c in earlier if not any(c in term.columns for term in required)]
@@ -122,10 +123,12 @@ class Drafter:
         terms = required + self._terms(kind.values, earlier, families, room)
         return self._node(name, families[name], terms)
 
-    def _fill(self, node_for: Callable[[str, dict[str, str]], Node]) -> Values:
+    def _fill(self, node_for: Callable[[str, dict[str, str]], NodeSpec]) -> Values:
         """Impute once from the plainest families, within each column's observed range."""
-        binding = Binding(
-            Model(*(node_for(name, self.plain) for name in self.order)), self.frame, self.weights
+        binding = learn_and_bind(
+            make_model(*(node_for(name, self.plain) for name in self.order)),
+            self.frame,
+            self.weights,
         )
         parameters, rng = binding.parameters, stream(0)
         chain = start_chain(binding.problem, parameters.start, parameters.free, rng, warm=False)
@@ -136,7 +139,7 @@ class Drafter:
             for c, v in drawn.items()
         }
 
-    def _prune(self, node: Node, kept: Sequence[Term] = ()) -> Node:
+    def _prune(self, node: NodeSpec, kept: Sequence[Term] = ()) -> NodeSpec:
         while (fit := self.screen.fit(node)) is not None:
             costs = {
                 t: c
@@ -146,15 +149,15 @@ class Drafter:
             if not costs:
                 break
             weakest = min(costs, key=costs.__getitem__)
-            node = node._with_terms(term for term in node._formula.terms if term != weakest)
+            node = node.with_terms(term for term in node.formula.terms if term != weakest)
         return node
 
-    def _has_room(self, node: Node) -> bool:
+    def _has_room(self, node: NodeSpec) -> bool:
         """Whether rows are enough to tell a better shape from chance."""
         fit = self.screen.fit(node)
         return fit is not None and fit.nobs >= _ROWS_A_COEFFICIENT * fit.n_params
 
-    def _bend(self, node: Node) -> Node:
+    def _bend(self, node: NodeSpec) -> NodeSpec:
         """Add the squares and products of the strongest terms that plainly improve the fit."""
         fit = self.screen.fit(node)
         costs = cost_of_dropping(fit, node, "bic") if fit and self._has_room(node) else {}
@@ -175,7 +178,7 @@ class Drafter:
         # The best of many offers has a head start, which the margin takes back.
         margin, score = 2 * math.log(len(codes) + 1), self.screen.score
         while offers and self._has_room(node):
-            trials = {term: node._with_terms([*node._formula.terms, term]) for term in offers}
+            trials = {term: node.with_terms([*node.formula.terms, term]) for term in offers}
             offers = [term for term in offers if score(trials[term]) < score(node)]
             offers.sort(key=lambda term: score(trials[term]))
             if not offers or score(trials[offers[0]]) >= score(node) - margin:
@@ -183,7 +186,7 @@ class Drafter:
             node = trials[offers.pop(0)]
         return node
 
-    def _selected(self, name: str, families: dict[str, str]) -> Node:
+    def _selected(self, name: str, families: dict[str, str]) -> NodeSpec:
         node = self._full(name, families)
         if name != self.outcome:
             return self._prune(node)
@@ -193,7 +196,7 @@ class Drafter:
         families = dict(self.plain)
         for name in self.order:
             node = self._selected(name, families)
-            terms, roomy = node._formula.terms, self._has_room(node)
+            terms, roomy = node.formula.terms, self._has_room(node)
             scores = {
                 family: self.screen.score(self._node(name, family, terms))
                 + _SLOW_FAMILY * (family not in (self.plain[name], "LogNormal"))
@@ -223,8 +226,8 @@ class Drafter:
 
     def _mechanisms(
         self, indicators: list[str], families: dict[str, str], select: bool
-    ) -> dict[str, list[Node]]:
-        nodes: dict[str, list[Node]] = {"MCAR": [], "MAR": []}
+    ) -> dict[str, list[NodeSpec]]:
+        nodes: dict[str, list[NodeSpec]] = {"MCAR": [], "MAR": []}
         observed = [name for name, kind in self.kinds.items() if not kind.missing.any()]
         for i, name in enumerate(indicators):
             kind, blank = self.kinds[name], make_node("Missing", f"{quote(name)} ~ 1")
@@ -237,38 +240,38 @@ class Drafter:
             )
             events = min(self.counts @ kind.missing, self.counts @ ~kind.missing)
             room = min(events / _ROWS_A_COEFFICIENT, _MOST_PREDICTORS)
-            mar = blank._with_terms(
+            mar = blank.with_terms(
                 [
-                    *chance._formula.terms,
+                    *chance.formula.terms,
                     *self._terms(kind.missing * 1.0, observed, families, room),
                 ]
             )
-            mar = self._prune(mar, chance._formula.terms) if select else mar
+            mar = self._prune(mar, chance.formula.terms) if select else mar
             nodes["MCAR"].append(chance)
             nodes["MAR"].append(mar)
         return nodes if indicators else {"MAR": []}
 
-    def _is_quick(self, model: Model) -> bool:
+    def _is_quick(self, model: ModelSpec) -> bool:
         try:
-            return Binding(model, self.frame, self.weights).problem.effort <= _MOST_EFFORT
+            return learn_and_bind(model, self.frame, self.weights).problem.effort <= _MOST_EFFORT
         except StemicError:  # which the ranking will report
             return True
 
-    def _mnar(self, mar: Model, families: dict[str, str], label: str) -> Model | None:
+    def _mnar(self, mar: ModelSpec, families: dict[str, str], label: str) -> ModelSpec | None:
         """Let columns affect their own missingness: all, or the most incomplete if that is slow."""
         nodes = [
-            node._with_terms(
-                [*node._formula.terms, *parse(f"y ~ {kind.term(families[kind.name])}").terms]
+            node.with_terms(
+                [*node.formula.terms, *parse(f"y ~ {kind.term(families[kind.name])}").terms]
             )
             for node in mar.nodes
-            if node._link and (kind := self.kinds[node._column]).width == 1
+            if node.is_missingness and (kind := self.kinds[node.column]).width == 1
         ]
-        if not nodes or self._is_quick(mar.replace(nodes)):
-            return mar.replace(nodes) if nodes else None
+        if not nodes or self._is_quick(mar.replace(*nodes)):
+            return mar.replace(*nodes) if nodes else None
         quick = self._is_quick(mar.replace(nodes[-1]))
         self.notes.append(
             f"To keep the ranking quick, {label!r} "
-            + (f"lets only {nodes[-1]._column!r} be MNAR." if quick else "is left out.")
+            + (f"lets only {nodes[-1].column!r} be MNAR." if quick else "is left out.")
             + " Add a column to its own Missing node to try more, or use st.sensitivity."
         )
         return mar.replace(nodes[-1]) if quick else None
@@ -276,7 +279,7 @@ class Drafter:
     def _affordable_families(self) -> dict[str, str]:
         best = self._best_families(slow=True)
         slow = [c for c in best if best[c] not in (self.plain[c], "LogNormal")]
-        if not slow or self._is_quick(Model(*(self._full(name, best) for name in self.order))):
+        if not slow or self._is_quick(make_model(*(self._full(name, best) for name in self.order))):
             return best
         self.notes.append(
             f"{listing(f'{best[name]} for {name!r}' for name in slow)} would fit better, but take "
@@ -287,7 +290,7 @@ class Drafter:
     def _report_omissions(self) -> None:
         if self.outcome is None:
             return
-        used = self._full(self.outcome, self.plain)._formula.columns
+        used = self._full(self.outcome, self.plain).formula.columns
         if left := [c for c in self.complete + self.order[:-1] if c not in used]:
             self.notes.append(
                 Doubt(
@@ -296,7 +299,7 @@ class Drafter:
                 )
             )
 
-    def candidates(self) -> dict[str, Model]:
+    def candidates(self) -> dict[str, ModelSpec]:
         best, indicators = self._affordable_families(), self._indicators()
         self._report_omissions()
         changed = {best[name] for name in best if best[name] != self.plain[name]}
@@ -307,7 +310,7 @@ class Drafter:
             if "StudentT" in changed
             else "flexible"
         )
-        found: dict[Model, str] = {}
+        found: dict[ModelSpec, str] = {}
         for (label, families), select in itertools.product(
             (("normal" if "Normal" in self.plain.values() else "plain", self.plain), (shape, best)),
             (False, True),
@@ -316,7 +319,7 @@ class Drafter:
                 (self._selected if select else self._full)(name, families) for name in self.order
             ]
             for mechanism, selection in self._mechanisms(indicators, families, select).items():
-                model, terms = Model(*nodes, *selection), "selected" if select else "all"
+                model, terms = make_model(*nodes, *selection), "selected" if select else "all"
                 if select or mechanism == "MAR":
                     found.setdefault(model, f"{label} {mechanism}, {terms} terms")
                 if select and mechanism == "MAR" and (changed or families is self.plain):

@@ -1,177 +1,73 @@
 """Rank candidate models by an observed-data criterion."""
 
 import itertools
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from stemic.choice.comparable import check_same_columns, with_shared_indicators
-from stemic.core.errors import (
-    Doubt,
-    StemicError,
-    check_choice,
-    counted,
-    listing,
-    nearest,
-    quoted,
-    warn_of_doubts,
-)
-from stemic.core.seeds import Seed, root_seed, stream
-from stemic.core.text import Block, Heading, Notes, Printable, Table
+from stemic.core.errors import StemicError, listing, quoted
+from stemic.core.notes import Doubt, Note, as_note, doubt, doubts
+from stemic.core.seeds import stream
 from stemic.core.workers import in_threads
-from stemic.estimation.fitted import CRITERIA, Fit, describe, fit_binding
+from stemic.estimation.fitted import CRITERIA, Fitted, describe, fit_binding
 from stemic.estimation.maximise import Settings, sharpen
 from stemic.families.registry import CONTINUOUS
-from stemic.model.bound import Binding
-from stemic.model.frames import check_frame
-from stemic.model.graph import Model
-from stemic.model.specification import Node
-
-if TYPE_CHECKING:
-    from stemic.inference.intervals import Inference
-    from stemic.mnar.curve import Sensitivity
+from stemic.model.bound import learn_and_bind
+from stemic.model.graph import ModelSpec
+from stemic.model.specification import NodeSpec
 
 
-class Ranking(Printable):
-    """Fitted candidates, best first. ``ranking[name]`` is a candidate's `Fit`.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ranked:
+    fits: dict[str, Fitted]  # best first
+    failures: dict[str, str]  # why each other candidate could not be fitted
+    table: pd.DataFrame
+    criterion: str
+    seed: int
+    notes: list[Note]
 
-    Attributes
-    ----------
-    table : DataFrame
-        By candidate: ``mechanism``, ``llf``, ``llf_se``, ``n_params``, ``aic``, ``aicc``,
-        ``bic``, the criterion's excess ``delta`` over the best with its sampling error
-        ``delta_se``, the ``weight`` exp(−delta / 2) scaled to sum to 1, and the ``failure`` of
-        a candidate that could not be fitted.
-    best : Fit
-    criterion : str
-    seed : int
-    notes : list of str
-    """
+    @property
+    def winner(self) -> str:
+        return next(iter(self.fits))
 
-    def __init__(
-        self,
-        fits: dict[str, Fit],
-        failures: dict[str, str],
-        criterion: str,
-        seed: int,
-        notes: list[str],
-    ) -> None:
-        self._fits, self._failures = _sorted(fits, criterion), failures
-        self.criterion, self.seed = criterion, seed
-        self.best = next(iter(self._fits.values()))
-        self.table = _tabulate(self._fits, failures, criterion)
-        self.notes = [*_verdict(self), *notes, *_inherited(self._fits)]
-        self.notes += [
-            Doubt(f"Candidate {name!r} could not be fitted. {why}")
-            for name, why in failures.items()
-        ]
+    @property
+    def best(self) -> Fitted:
+        return self.fits[self.winner]
 
-    def __getitem__(self, name: str) -> Fit:
-        if name in self._failures:
-            raise StemicError(f"Candidate {name!r} could not be fitted. {self._failures[name]}")
-        if name not in self._fits:
-            raise StemicError(f"There is no candidate {name!r}. {nearest(name, self._fits)}")
-        return self._fits[name]
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._fits)
-
-    def __len__(self) -> int:
-        return len(self._fits)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Plot each candidate's distance from the best, with its sampling error.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        from stemic.display.fit_plots import ranking
-
-        return ranking(self, ax)
-
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        results: "Inference | Mapping[str, Inference] | None" = None,
-        sensitivity: "Sensitivity | Sequence[Sensitivity]" = (),
-        title: str = "Missing-data analysis",
-    ) -> None:
-        """Write one self-contained HTML page for a co-author.
-
-        Parameters
-        ----------
-        path : str or path
-        results : result of `infer` or `pool`, or a dict of them, optional
-        sensitivity : result of `sensitivity`, or a list of them, optional
-        title : str
-        """
-        from stemic.display.report import write_report
-
-        write_report(self, path, results, sensitivity, title)
-
-    def _blocks(self) -> list[Block]:
-        shown = dict.fromkeys(["aic", self.criterion, "bic", "delta", "delta_se"], ".1f")
-        formats = {"llf": ".2f", "llf_se": ".3f", "n_params": ".0f", **shown, "weight": ".3f"}
-        title = f"{counted(len(self.table), 'candidate')} ranked by {self.criterion.upper()}"
-        return [
-            Heading(f"{title}, on {counted(self.best.nobs, 'row')}"),
-            Table(self.table[["mechanism", *formats]].rename_axis(None), formats),
-            Notes(self.notes),
-        ]
+def _ranked(
+    fits: dict[str, Fitted], failures: dict[str, str], criterion: str, seed: int, notes: list[Note]
+) -> Ranked:
+    fits = _sorted(fits, criterion)
+    table = _tabulate(fits, failures, criterion)
+    notes = [*_verdict(fits, table, criterion), *notes, *_inherited(fits)]
+    for name, why in failures.items():
+        notes.append(doubt("failed candidate", f"Candidate {name!r} could not be fitted.", why))
+    return Ranked(
+        fits=fits, failures=failures, table=table, criterion=criterion, seed=seed, notes=notes
+    )
 
 
 def rank(
-    candidates: Mapping[str, Model] | Sequence[Model],
-    data: pd.DataFrame,
+    models: Mapping[str, ModelSpec],
+    frame: pd.DataFrame,
     *,
-    criterion: str = "bic",
-    weights: str | None = None,
-    seed: Seed = None,
-    n_jobs: int | None = -1,
-) -> Ranking:
-    """Fit candidate models, and rank them by their observed-data likelihood.
-
-    Parameters
-    ----------
-    candidates : dict of Model
-        By name, or a list. All must have nodes for the same columns. One without a `Missing`
-        node that another has is given a MAR one.
-    data : DataFrame
-    criterion : {"bic", "aic", "aicc"}
-    weights : str, optional
-        A column of frequency counts.
-    seed : int or numpy.random.Generator, optional
-    n_jobs : int
-        Threads; -1 for one a core. The result does not depend on it.
-
-    Returns
-    -------
-    Ranking
-
-    Raises
-    ------
-    StemicError
-        If the candidates' likelihoods are not of the same data, or none can be fitted.
-    """
-    check_choice("criterion", criterion, CRITERIA)
-    models, root, frame = _by_name(candidates), root_seed(seed), check_frame(data).copy()
+    criterion: str,
+    weights: str | None,
+    root: int,
+    n_jobs: int | None,
+) -> Ranked:
     check_same_columns(models)
-    added: dict[Node, list[str]] = {}
+    added: dict[NodeSpec, list[str]] = {}
 
-    def attempt(name: str) -> tuple[Fit | StemicError, list[Node]]:
+    def attempt(name: str) -> tuple[Fitted | StemicError, list[NodeSpec]]:
         for pooled in (True, False):  # terms from several candidates may be collinear
             model, nodes = with_shared_indicators(name, models, frame, pooled)
             try:
-                return fit_binding(Binding(model, frame, weights), Settings(), root), nodes
+                return fit_binding(learn_and_bind(model, frame, weights), Settings(), root), nodes
             except StemicError as error:
                 failure = error
             if not nodes:
@@ -182,7 +78,7 @@ def rank(
     for name, (outcome, nodes) in zip(
         models, in_threads(attempt, list(models), n_jobs, "Fitting"), strict=True
     ):
-        if isinstance(outcome, Fit):
+        if isinstance(outcome, Fitted):
             fits[name] = outcome
         else:
             failures[name] = str(outcome)
@@ -201,67 +97,51 @@ def rank(
         f"{'were' if names[1:] else 'was'} given the MAR node {node!r}."
         for node, names in added.items()
     ]
-    ranking = Ranking(_separate(fits, criterion, root), failures, criterion, root, notes)
-    warn_of_doubts(ranking.notes)
-    return ranking
+    return _ranked(_separate(fits, criterion, root), failures, criterion, root, notes)
 
 
-def _by_name(candidates: Any) -> dict[str, Model]:
-    if isinstance(candidates, list | tuple):
-        candidates = {f"model {i}": model for i, model in enumerate(candidates, 1)}
-    if not isinstance(candidates, Mapping) or not candidates:
-        raise StemicError(
-            "candidates must be a dict of models, such as {'MAR': mar, 'MNAR': mnar}."
-        )
-    for name, model in candidates.items():
-        if not isinstance(model, Model):
-            raise StemicError(
-                f"Candidate {name!r} is a {type(model).__name__}. Make it with st.Model(*nodes)."
-            )
-    return dict(candidates)
-
-
-def _sorted(fits: dict[str, Fit], criterion: str) -> dict[str, Fit]:
+def _sorted(fits: dict[str, Fitted], criterion: str) -> dict[str, Fitted]:
     # Rounding keeps equivalent candidates in the order given.
-    return dict(sorted(fits.items(), key=lambda item: round(getattr(item[1], criterion), 5)))
+    return dict(sorted(fits.items(), key=lambda item: round(item[1].criterion(criterion), 5)))
 
 
-def _unresolved(fits: dict[str, Fit], criterion: str) -> list[tuple[str, str]]:
+def _unresolved(fits: dict[str, Fitted], criterion: str) -> list[tuple[str, str]]:
     """Find neighbours whose order integration error could reverse."""
     names = list(_sorted(fits, criterion))
     return [
         (a, b)
         for a, b in itertools.pairwise(names)
-        if getattr(fits[b], criterion) - getattr(fits[a], criterion)
+        if fits[b].criterion(criterion) - fits[a].criterion(criterion)
         < 6 * np.hypot(fits[a].llf_se, fits[b].llf_se) + 1e-3
     ]
 
 
-def _separate(fits: dict[str, Fit], criterion: str, root: int) -> dict[str, Fit]:
+def _separate(fits: dict[str, Fitted], criterion: str, root: int) -> dict[str, Fitted]:
     fits = dict(fits)
     for attempt, tolerance in enumerate((2e-3, 3e-4), 1):
         for name in dict.fromkeys(name for pair in _unresolved(fits, criterion) for name in pair):
             if (fit := fits[name]).llf_se > tolerance / 2:
-                solution = sharpen(fit._solution, tolerance, stream(root, attempt))
-                fits[name] = describe(fit._binding, solution, Settings(), root)
+                solution = sharpen(fit.solution, tolerance, stream(root, attempt))
+                fits[name] = describe(fit.binding, solution, Settings(), root)
     return fits
 
 
-def _tabulate(fits: dict[str, Fit], failures: dict[str, str], criterion: str) -> pd.DataFrame:
-    columns = ["mechanism", "llf", "llf_se", "n_params", *CRITERIA]
+def _tabulate(fits: dict[str, Fitted], failures: dict[str, str], criterion: str) -> pd.DataFrame:
+    columns = ["mechanism", "llf", "llf_se", "n_params"]
     table = pd.DataFrame(
         {c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits)
     )
+    for name in CRITERIA:
+        table[name] = [fit.criterion(name) for fit in fits.values()]
     best = next(iter(fits.values()))
-    if np.isinf(getattr(best, criterion)):
+    if np.isinf(best.criterion(criterion)):
         raise StemicError("Every candidate has too many parameters for AICc. Use simpler ones.")
-    weights = best._binding.weights
     gaps = (
-        np.array([fit._solution.likelihood.rows for fit in fits.values()])
-        - best._solution.likelihood.rows
+        np.array([fit.solution.likelihood.rows for fit in fits.values()])
+        - best.solution.likelihood.rows
     )
-    table["delta"] = (table[criterion] - getattr(best, criterion)).clip(lower=0)
-    table["delta_se"] = 2 * np.sqrt((gaps - (gaps @ weights / best.nobs)[:, None]) ** 2 @ weights)
+    table["delta"] = (table[criterion] - best.criterion(criterion)).clip(lower=0)
+    table["delta_se"] = 2 * best.binding.units.error_of_sum(gaps)
     table["weight"] = (odds := np.exp(-table["delta"] / 2)) / odds.sum()
     table = table.reindex([*fits, *failures]).fillna({"weight": 0.0})
     return table.assign(failure=[failures.get(name, "") for name in table.index]).rename_axis(
@@ -269,10 +149,10 @@ def _tabulate(fits: dict[str, Fit], failures: dict[str, str], criterion: str) ->
     )
 
 
-def _verdict(ranking: Ranking) -> list[str]:
-    fits, table, notes = ranking._fits, ranking.table, []
+def _verdict(fits: dict[str, Fitted], table: pd.DataFrame, criterion: str) -> list[str]:
+    notes = []
     winner = table.index[0]
-    tied = _unresolved(fits, ranking.criterion)
+    tied = _unresolved(fits, criterion)
     for a, b in tied:
         notes.append(
             f"The order of {a!r} and {b!r} is not settled: they differ by less than the numerical "
@@ -289,29 +169,29 @@ def _verdict(ranking: Ranking) -> list[str]:
             "another sample could rank them differently. Pass the ranking to st.infer to carry "
             "that doubt into an interval."
         )
-    if ranking.best.mechanism == "MNAR":
+    if fits[winner].mechanism == "MNAR":
         notes.append(_mnar_advice(winner, fits))
     return notes
 
 
-def _mnar_advice(winner: str, fits: dict[str, Fit]) -> str:
-    binding = fits[winner]._binding
+def _mnar_advice(winner: str, fits: dict[str, Fitted]) -> str:
+    binding = fits[winner].binding
     pairs = [
         (node.name, term)
         for node in binding.model.nodes
-        if node._link
-        for term in node._formula.terms
+        if node.is_missingness
+        for term in node.formula.terms
         if binding.missing.keys() & set(term.columns)
     ]
     strength = (fits[winner].params / fits[winner].bse).abs().fillna(0.0)
     pairs.sort(key=lambda pair: -strength.get((pair[0], pair[1].name), 0.0))
     nodes = [
-        binding.model._node(c)
+        binding.model.node(c)
         for c in dict.fromkeys(c for _, t in pairs for c in t.columns if c in binding.cells)
     ]
-    shapes = listing(f"{node.family} for {node.name!r}" for node in nodes)
+    shapes = listing(f"{node.kind} for {node.name!r}" for node in nodes)
     remedy = "the same columns with more flexible terms"
-    if any(node._family.support in CONTINUOUS for node in nodes):
+    if any(node.family.support in CONTINUOUS for node in nodes):
         remedy = "skewed or heavy-tailed families (LogNormal, Gamma, BoxCox, StudentT)"
     text = (
         f"The winner, {winner!r}, is MNAR. Data can prefer MNAR only through the assumed "
@@ -322,16 +202,16 @@ def _mnar_advice(winner: str, fits: dict[str, Fit]) -> str:
     return Doubt(text) if any(fit.mechanism != "MNAR" for fit in fits.values()) else text
 
 
-def _inherited(fits: dict[str, Fit]) -> list[str]:
+def _inherited(fits: dict[str, Fitted]) -> list[str]:
     """Pass on all the winner's notes, and the gist of the others' doubts."""
     (winner, best), *others = fits.items()
-    notes = [type(note)(f"{winner!r}: {note}") for note in best.notes]
-    doubts: dict[str, list[str]] = {}
+    notes = [as_note(note).about(repr(winner)) for note in best.notes]
+    shared: dict[str, list[str]] = {}
     for name, fit in others:
-        for note in fit.notes:
-            if isinstance(note, Doubt) and note not in best.notes:
-                doubts.setdefault(note.split(". ")[0].rstrip("."), []).append(name)
-    for gist, names in doubts.items():
+        for note in doubts(fit.notes):
+            if note not in best.notes:
+                shared.setdefault(note.finding, []).append(name)
+    for gist, names in shared.items():
         kind = str if all(fits[name].converged for name in names) else Doubt
-        notes.append(kind(f"{quoted(names, 4)}: {gist}."))
+        notes.append(kind(f"{quoted(names, 4)}: {gist}"))
     return notes

@@ -1,14 +1,9 @@
 """Errors, warnings and notes, and the checks of arguments that raise them."""
 
 import difflib
-import inspect
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
-
-_PACKAGE = str(Path(__file__).parent.parent)
 
 
 class StemicError(ValueError):
@@ -17,20 +12,6 @@ class StemicError(ValueError):
 
 class StemicWarning(UserWarning):
     """A doubt that could change a conclusion. The result's ``notes`` hold the same text."""
-
-
-class Doubt(str):
-    """A note that could change a conclusion, and so is also raised as a warning."""
-
-
-def warn_of_doubts(notes: Iterable[str]) -> None:
-    """Raise each `Doubt` among the notes as a warning that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    for note in notes:
-        if isinstance(note, Doubt):
-            warnings.warn(str(note), StemicWarning, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

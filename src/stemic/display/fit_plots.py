@@ -11,12 +11,13 @@ from matplotlib.patches import Patch
 
 from stemic.core.errors import StemicError
 from stemic.display.canvas import BLUE, GREEN, GREY, PALE, RED, finished, panels, wrapped
-from stemic.model.frames import check_frame, is_missing, read_weights
+from stemic.model.frames import check_frame, is_missing
+from stemic.model.units import read_units
 
 if TYPE_CHECKING:
-    from stemic.choice.ranking import Ranking
-    from stemic.estimation.fitted import Fit
-    from stemic.imputation.completed_sets import Imputations
+    from stemic.choice.ranking import Ranked
+    from stemic.estimation.fitted import Fitted
+    from stemic.imputation.completed_sets import CompletedSets
 
 _MOST_PATTERNS, _MOST_COLUMNS, _MOST_PANELS = 15, 40, 12
 
@@ -35,7 +36,7 @@ def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = No
     -------
     matplotlib Axes
     """
-    counts = read_weights(check_frame(data), weights)
+    counts = read_units(check_frame(data), weights).frequencies
     gaps = {str(label): is_missing(data[label]) for label in data.columns if label != weights}
     names = sorted(gaps, key=lambda name: counts @ gaps[name])[-_MOST_COLUMNS:]
     patterns, which = np.unique(
@@ -75,7 +76,7 @@ def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = No
     return finished(ax)
 
 
-def ranking(result: "Ranking", ax: Any) -> Any:
+def ranking(result: "Ranked", ax: Any) -> Any:
     table = result.table[np.isfinite(result.table["delta"])]
     ax = ax or panels(1, 7.0, 1.0 + 0.32 * len(table))[0]
     styles = {"MCAR": (GREEN, "s"), "MAR": (BLUE, "o"), "MNAR": (RED, "D")}
@@ -100,7 +101,7 @@ def ranking(result: "Ranking", ax: Any) -> Any:
     return finished(ax)
 
 
-def traces(fit: "Fit") -> Any:
+def traces(fit: "Fitted") -> Any:
     """Plot the parameters that mix most slowly."""
     trace = fit.trace
     moving = trace.loc[:, (trace.max() > trace.min()) & np.isfinite(fit.bse)]
@@ -138,14 +139,13 @@ def _legend(axes: np.ndarray, handles: list[Any]) -> None:
     )
 
 
-def imputed(imputations: "Imputations") -> Any:
-    binding, rows = imputations._binding, imputations._binding.subjects
+def imputed(imputations: "CompletedSets") -> Any:
+    binding, rows = imputations.binding, imputations.binding.units.subjects
     if not binding.cells:
         raise StemicError("Nothing was imputed, so there is nothing to compare.")
     names = sorted(binding.cells, key=lambda name: -binding.missing[name].sum())[:_MOST_PANELS]
     sets = [
-        imputations._values(j)
-        for j in range(min(len(imputations), 20 if len(rows) < 50_000 else 2))
+        imputations.values(j) for j in range(min(len(imputations), 20 if len(rows) < 50_000 else 2))
     ]
     axes = panels(len(names))
     for ax, name in zip(axes, names, strict=True):
@@ -190,7 +190,7 @@ def imputed(imputations: "Imputations") -> Any:
     return finished(axes)
 
 
-def residuals(fit: "Fit") -> Any:
+def residuals(fit: "Fitted") -> Any:
     """For each node, residuals against the predictor, and for numbers against normal quantiles."""
     from stemic.imputation.residuals import quantile_residuals
 

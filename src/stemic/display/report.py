@@ -1,6 +1,7 @@
 """One self-contained HTML page."""
 
 import base64
+import functools
 import io
 import os
 import platform
@@ -13,17 +14,22 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from stemic import __version__
-from stemic.core.errors import Doubt, StemicError, counted
+from stemic.core.errors import StemicError, counted
+from stemic.core.handle import unwrapped
+from stemic.core.notes import doubts
 from stemic.core.text import Block, Code, Heading, Table, as_html
 from stemic.display import fit_plots, result_plots
-from stemic.inference.intervals import Inference
+from stemic.display.curve_summary import curve_summary
+from stemic.display.sensitivity_plots import plot_curve
+from stemic.display.summaries import fit_summary, inference_summary, ranking_summary
+from stemic.imputation.completed_sets import impute
+from stemic.inference.intervals import Inferred
 from stemic.io.write import check_report_target, write_text
-from stemic.mnar.curve import Sensitivity
+from stemic.mnar.curve import Curve
 from stemic.model.frames import is_missing
 
 if TYPE_CHECKING:
-    from stemic.choice.ranking import Ranking
+    from stemic.choice.ranking import Ranked
 
 Item = dict[str, Any]
 
@@ -48,9 +54,9 @@ def _figure(draw: Callable[[], Any], caption: str) -> Item:
     }
 
 
-def _data(ranking: "Ranking") -> list[Item]:
-    binding = ranking.best._binding
-    frame, weights, total = binding.frame, binding.weights, ranking.best.nobs
+def _data(ranking: "Ranked") -> list[Item]:
+    binding = ranking.best.binding
+    frame, weights, total = binding.frame, binding.units.frequencies, ranking.best.nobs
     gaps = {str(label): mask for label in frame.columns if (mask := is_missing(frame[label])).any()}
     whole = weights @ ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     table = pd.DataFrame({"missing": {name: int(weights @ mask) for name, mask in gaps.items()}})
@@ -61,15 +67,17 @@ def _data(ranking: "Ranking") -> list[Item]:
             Table(table, {"share": ".1%"}),
         ),
         _figure(
-            lambda: fit_plots.plot_missing(frame, weights=binding.weights_column),
+            lambda: fit_plots.plot_missing(frame, weights=binding.units.column),
             "Each line is one pattern, with the number of rows that have it.",
         ),
     ]
 
 
-def _ranking(ranking: "Ranking") -> list[Item]:
+def _ranking(ranking: "Ranked") -> list[Item]:
     models = [
-        block for name in ranking for block in (Heading(str(name)), Code(repr(ranking[name].model)))
+        block
+        for name, fit in ranking.fits.items()
+        for block in (Heading(str(name)), Code(repr(fit.model)))
     ]
     return [
         _text(
@@ -77,30 +85,30 @@ def _ranking(ranking: "Ranking") -> list[Item]:
             "better. llf is the log-likelihood and llf_se its integration error. delta is the "
             "distance from the best, and delta_se its sampling error. MCAR, MAR and MNAR mean that "
             "missingness depends on no value, on observed values only, or on missing ones too.",
-            *ranking._blocks(),
+            *ranking_summary(ranking),
         ),
         _figure(
-            ranking.plot,
+            lambda: fit_plots.ranking(ranking, None),
             "A bar that reaches zero marks a candidate that another sample could put first.",
         ),
         _text(*models) | {"folded": "Every candidate's formulas"},
     ]
 
 
-def _diagnostics(ranking: "Ranking") -> list[Item]:
+def _diagnostics(ranking: "Ranked") -> list[Item]:
     fit = ranking.best
     return [
         _figure(
-            lambda: fit.impute(10, proper=False, seed=ranking.seed).plot(),
+            lambda: fit_plots.imputed(impute(fit, 10, None, False, ranking.seed)),
             "Imputed values should be plausible. They can rightly differ from the observed ones, "
             "unless the data are MCAR.",
         ),
         _figure(
-            lambda: fit.plot("residuals"),
+            lambda: fit_plots.residuals(fit),
             "If a node is right, its points follow the diagonal and its means stay near zero.",
         ),
         _figure(
-            fit.plot,
+            lambda: fit_plots.traces(fit),
             "The parameters that mix most slowly. After burn-in each chain should wander about "
             "its estimate.",
         ),
@@ -108,7 +116,7 @@ def _diagnostics(ranking: "Ranking") -> list[Item]:
 
 
 def write_report(
-    ranking: "Ranking", path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
+    ranking: "Ranked", path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
 ) -> None:
     check_report_target(path)
     named = (
@@ -125,14 +133,16 @@ def write_report(
         if sensitivity is None
         else [sensitivity]
     )
-    if not all(isinstance(r, Inference) for r in named.values()) or not all(
-        isinstance(c, Sensitivity) for c in curves
+    named = {name: unwrapped(result) for name, result in named.items()}
+    curves = list(map(unwrapped, curves))
+    if not all(isinstance(r, Inferred) for r in named.values()) or not all(
+        isinstance(c, Curve) for c in curves
     ):
         raise StemicError(
             "results= takes what infer or pool returns, or a dict of them, and sensitivity= what "
             "sensitivity returns."
         )
-    winner, blocks = next(iter(ranking)), ranking.best._blocks()
+    winner, blocks = ranking.winner, fit_summary(ranking.best)
     sections = {
         "Data": _data(ranking),
         "Ranking": _ranking(ranking),
@@ -144,7 +154,7 @@ def write_report(
     }
     if named:
         sections["Analysis"] = [
-            _text(*([Heading(str(name))] * (len(named) > 1)), *result._blocks())
+            _text(*([Heading(str(name))] * (len(named) > 1)), *inference_summary(result))
             for name, result in named.items()
         ]
         sections["Analysis"].append(
@@ -153,9 +163,10 @@ def write_report(
     for curve in curves:
         sections.setdefault("Sensitivity", []).extend(
             [
-                _text(*curve._blocks()),
+                _text(*curve_summary(curve)),
                 _figure(
-                    curve.plot, "How the conclusion moves as the missing values depart from MAR."
+                    functools.partial(plot_curve, curve),
+                    "How the conclusion moves as the missing values depart from MAR.",
                 ),
             ]
         )
@@ -165,7 +176,7 @@ def write_report(
         **{name: r.seed for name, r in named.items()},
         **{f"sensitivity {i}": c.seed for i, c in enumerate(curves, 1)},
     }
-    versions = {"stemic": __version__, "Python": platform.python_version()}
+    versions = {"stemic": metadata.version("stemic"), "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "numba")}
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page = (
@@ -178,11 +189,7 @@ def write_report(
             ranking=ranking,
             versions=versions,
             seeds={name: seed for name, seed in seeds.items() if seed is not None},
-            doubts=list(
-                dict.fromkeys(
-                    note for part in parts for note in part.notes if isinstance(note, Doubt)
-                )
-            ),
+            doubts=list(dict.fromkeys(note for part in parts for note in doubts(part.notes))),
         )
     )
     write_text(path, page)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from stemic.core.errors import StemicError, nearest
+from stemic.core.handle import unwrapped
 from stemic.display.canvas import BLUE, GREY, PALE, RED, finished, panels, wrapped
-from stemic.inference.intervals import Inference
+from stemic.inference.intervals import Inferred
 
 _MOST_PANELS = 24
 
 
-def _terms(results: Sequence[Inference], chosen: Sequence[str] | None) -> list[Any]:
+def _terms(results: Sequence[Inferred], chosen: Sequence[str] | None) -> list[Any]:
     terms = list(dict.fromkeys(term for result in results for term in result.table.index))
     for term in chosen or ():
         if term not in terms:
@@ -21,7 +22,7 @@ def _terms(results: Sequence[Inference], chosen: Sequence[str] | None) -> list[A
 
 
 def plot_methods(
-    results: Mapping[str, Inference] | Sequence[Inference], terms: Sequence[str] | None = None
+    results: Mapping[str, Inferred] | Sequence[Inferred], terms: Sequence[str] | None = None
 ) -> Any:
     """Compare the intervals of several results in a forest plot, one panel a term.
 
@@ -36,8 +37,8 @@ def plot_methods(
     -------
     array of matplotlib Axes
     """
-    listed = list(results.values() if isinstance(results, Mapping) else results)
-    if not listed or not all(isinstance(result, Inference) for result in listed):
+    listed = list(map(unwrapped, results.values() if isinstance(results, Mapping) else results))
+    if not listed or not all(isinstance(result, Inferred) for result in listed):
         raise StemicError("plot_methods needs a dict or a list of results from infer or pool.")
     labels = (
         list(map(str, results))
@@ -63,12 +64,12 @@ def plot_methods(
         ax.set_yticks(range(len(listed)), labels)
         ax.locator_params(axis="x", nbins=5)
     axes[0].figure.supxlabel(
-        f"Estimate, with its {100 * (1 - listed[0]._alpha):g}% interval", fontsize=10
+        f"Estimate, with its {100 * (1 - listed[0].alpha):g}% interval", fontsize=10
     )
     return finished(axes)
 
 
-def bootstrap(result: Inference) -> Any:
+def bootstrap(result: Inferred) -> Any:
     if result.draws is None:
         raise StemicError(f"The method {result.method!r} draws no resamples. Use kind='forest'.")
     terms = _terms([result], None)

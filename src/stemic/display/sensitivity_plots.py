@@ -12,7 +12,7 @@ from stemic.display.canvas import BLUE, GREEN, GREY, PALE, RED, finished, panels
 
 if TYPE_CHECKING:
     from stemic.mnar.axes import Axis
-    from stemic.mnar.curve import Sensitivity
+    from stemic.mnar.curve import Curve
 
 _ABOVE, _BELOW = "#BFDDF0", "#F8D8BF"
 
@@ -23,8 +23,14 @@ def _label(axis: "Axis") -> str:
     )
 
 
-def curve(result: "Sensitivity", term: Any) -> Any:
-    profile, (axis,) = result.profile, result._axes
+def plot_curve(result: "Curve", term: Any = None) -> Any:
+    if term is None and result.terms:
+        term = result.by_interest()[0]
+    return curve(result, term) if len(result.axes) == 1 else tipping_map(result, term)
+
+
+def curve(result: "Curve", term: Any) -> Any:
+    profile, (axis,) = result.profile, result.axes
     parts = ["analysis"] * (term is not None) + ["implied"] + ["profile"] * ("p" in profile)
     heights = [2.2 if part == "analysis" else 1.0 for part in parts]
     axes = panels(
@@ -46,7 +52,7 @@ def curve(result: "Sensitivity", term: Any) -> Any:
                 label=None if i else "not rejected by the data",
             )
         if part == "analysis":
-            table = result._of(term)
+            table = result.of(term)
             ax.fill_between(
                 table.index,
                 table["lower"],
@@ -54,7 +60,7 @@ def curve(result: "Sensitivity", term: Any) -> Any:
                 color=BLUE,
                 alpha=0.2,
                 linewidth=0,
-                label=f"{100 * (1 - result._alpha):g}% interval",
+                label=f"{100 * (1 - result.alpha):g}% interval",
             )
             ax.plot(table["estimate"], "o-", color=BLUE, markersize=4, label="estimate")
             ax.axhline(0, color=GREY, linewidth=0.8)
@@ -80,7 +86,7 @@ def curve(result: "Sensitivity", term: Any) -> Any:
     return finished(axes)
 
 
-def tipping_map(result: "Sensitivity", term: Any) -> Any:
+def tipping_map(result: "Curve", term: Any) -> Any:
     x, y = (result.profile.index.unique(level).to_numpy() for level in (0, 1))
     if min(len(x), len(y)) < 2:
         raise StemicError("A map needs at least two values of each parameter.")
@@ -95,7 +101,7 @@ def tipping_map(result: "Sensitivity", term: Any) -> Any:
         "profile log-likelihood" if "p" in result.profile else "implied difference",
     )
     if term is not None:
-        table = result._of(term)
+        table = result.of(term)
         surface, title = table["estimate"], f"estimate of {term}"
         for margin, colour in ((grid(table["lower"]), _ABOVE), (-grid(table["upper"]), _BELOW)):
             if margin.max() > 0:
@@ -118,21 +124,21 @@ def tipping_map(result: "Sensitivity", term: Any) -> Any:
     )
     if "p" in result.profile:
         root = np.sqrt(
-            scipy.special.chdtri(len(result._estimate) or 2, grid(result.profile["p"]).clip(1e-300))
+            scipy.special.chdtri(len(result.estimate) or 2, grid(result.profile["p"]).clip(1e-300))
         )
-        critical = np.sqrt(scipy.special.chdtri(len(result._estimate) or 2, result._alpha))
+        critical = np.sqrt(scipy.special.chdtri(len(result.estimate) or 2, result.alpha))
         if root.min() < critical < root.max():
             ax.contour(x, y, root, [critical], colors=GREEN, linestyles="--", linewidths=1.8)
             handles.append(
                 Line2D([], [], color=GREEN, linestyle="--", label="edge of what the data allow")
             )
-    handles += ax.plot(*result._origin, "k+", markersize=11, markeredgewidth=2, label="the fit")
-    best = result._estimate
+    handles += ax.plot(*result.origin, "k+", markersize=11, markeredgewidth=2, label="the fit")
+    best = result.estimate
     if len(best) == 2 and x[0] <= best[0] <= x[-1] and y[0] <= best[1] <= y[-1]:
         handles += ax.plot(*best, "*", color=GREEN, markersize=11, label="maximum likelihood")
     ax.set(
-        xlabel=_label(result._axes[0]),
-        ylabel=_label(result._axes[1]),
+        xlabel=_label(result.axes[0]),
+        ylabel=_label(result.axes[1]),
         title=wrapped(f"Grey lines: {title}", 70),
     )
     ax.figure.legend(

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import Doubt, counted, listing, quoted
+from stemic.core.errors import counted, listing, quoted
+from stemic.core.notes import Doubt
 from stemic.estimation.curvature import Spread
 from stemic.estimation.maximise import Settings, Solution
 from stemic.estimation.peaks import selection_positions
@@ -97,7 +98,7 @@ def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> lis
             notes.append(
                 f"In the node {node!r}, {term!r} is at its limit: {block.family.limits[term]}."
             )
-        if block.family.standardised and not block.node._event:  # it cannot itself be separated
+        if block.family.standardised and not block.node.event:  # it cannot itself be separated
             dragged += [(node, term) for term in terms]
             continue
         if not terms:
@@ -108,11 +109,11 @@ def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> lis
         )
         if converged:
             text += " The likelihood is at its supremum, and the other standard errors hold."
-        if not block.node._link:
+        if not block.node.is_missingness:
             text += " Imputations will repeat that perfect pattern without doubt."
         used = [c for c in block.columns if c.name in terms and c.factors]
         # One column's missingness implying another's is a fact about the study, not a fault.
-        nested = block.node._link and used and not any(reads(c.expression) for c in used)
+        nested = block.node.is_missingness and used and not any(reads(c.expression) for c in used)
         notes.append(text if nested else Doubt(f"{text} Merge rare levels, or remove terms."))
     if dragged:
         notes.append(

@@ -22,10 +22,10 @@ def selection_positions(binding: Binding) -> list[int]:
     """The free coefficients that make the model MNAR, those of a node's own column first."""
     found = []
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
-        for j, column in enumerate(block.columns if block.node._link else ()):
+        for j, column in enumerate(block.columns if block.node.is_missingness else ()):
             incomplete = reads(column.expression) & binding.missing.keys()
             if incomplete and block.free[j]:
-                found.append((block.node._column not in incomplete, span.start + j))
+                found.append((block.node.column not in incomplete, span.start + j))
     return [position for _, position in sorted(found)]
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import Doubt, StemicError, check_count, counted
+from stemic.core.errors import StemicError, check_count
+from stemic.core.notes import Doubt
 from stemic.core.seeds import kernel_seed, stream
-from stemic.core.text import Block, Heading, Notes, Printable, Table
 from stemic.core.workers import one_blas_thread, progress
-from stemic.estimation.fitted import Fit
+from stemic.estimation.fitted import Fitted
 from stemic.estimation.mixing import effective_size
 from stemic.estimation.newton import Surface, climb
 from stemic.estimation.priors import Prior
@@ -20,31 +20,13 @@ _PROPOSAL_DF = 12
 _MOST_EVALUATIONS_A_DRAW = 200
 
 
-class Posterior(Printable):
-    """Draws from the observed-data posterior, from `Fit.posterior`.
-
-    Pass it as ``fit.impute(proper=posterior)`` to impute from it.
-
-    Attributes
-    ----------
-    draws : DataFrame
-        One column for each ``(node, term)``.
-    table : DataFrame
-        The mean as ``estimate``, the standard deviation as ``se``, the central 95% interval, and
-        the effective sample size ``ess``.
-    ess : float
-        The smallest effective sample size.
-    dic, p_dic : float
-        The deviance information criterion, and its effective number of parameters.
-    notes : list of str
-    """
-
+class PosteriorDraws:
     def __init__(
-        self, fit: Fit, thetas: np.ndarray, llf: np.ndarray, llf_at_mean: float, notes: list[str]
+        self, fit: Fitted, thetas: np.ndarray, llf: np.ndarray, llf_at_mean: float, notes: list[str]
     ) -> None:
-        parameters = fit._record.parameters
-        self._origin, self._thetas = fit._record.theta, thetas.reshape(-1, thetas.shape[-1])
-        values = parameters.to_user(self._thetas)
+        parameters = fit.parameters
+        self.origin, self.thetas = fit.theta, thetas.reshape(-1, thetas.shape[-1])
+        values = parameters.to_user(self.thetas)
         self.draws = pd.DataFrame(values, columns=parameters.index)
         ranks = self.draws.rank().to_numpy().reshape(*thetas.shape[:2], -1)  # tails may be heavy
         lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
@@ -61,27 +43,18 @@ class Posterior(Printable):
         self.p_dic = float(2 * (llf_at_mean - llf.mean()))
         self.dic = float(-2 * llf.mean() + self.p_dic)
 
-    def _pick(self, fit: Fit, m: int, rng: np.random.Generator) -> np.ndarray:
-        if not np.array_equal(fit._record.theta, self._origin):
+    def pick(self, fit: Fitted, m: int, rng: np.random.Generator) -> np.ndarray:
+        if not np.array_equal(fit.theta, self.origin):
             raise StemicError("That posterior is of another fit. Use this fit's own posterior().")
-        return self._thetas[rng.choice(len(self._thetas), m, replace=m > len(self._thetas))]
-
-    def _blocks(self) -> list[Block]:
-        return [
-            Heading(f"Posterior from {counted(len(self.draws), 'draw')}"),
-            f"Smallest effective sample size {self.ess:.0f}, DIC {self.dic:.2f}, effective "
-            f"parameters {self.p_dic:.1f}",
-            Table(self.table, {"ess": ".0f"}),
-            Notes(self.notes),
-        ]
+        return self.thetas[rng.choice(len(self.thetas), m, replace=m > len(self.thetas))]
 
 
 class _Target:
     """The log posterior of all walkers, in coordinates where it is near the standard normal."""
 
-    def __init__(self, fit: Fit, prior: Prior, seed: int) -> None:
-        solution, self.prior, self.seed = fit._solution, prior, seed
-        self.problem, self.free = fit._binding.problem, fit._record.parameters.free
+    def __init__(self, fit: Fitted, prior: Prior, seed: int) -> None:
+        solution, self.prior, self.seed = fit.solution, prior, seed
+        self.problem, self.free = fit.binding.problem, fit.parameters.free
         self.centre = solution.theta
         for _ in range(2):  # a prior on the data's scale is linearised where the last climb ended
             penalty = prior.normal_approximation(self.centre)
@@ -139,13 +112,13 @@ class _Independent:
         return proposed, self._log_density(z) - self._log_density(proposed)
 
 
-def sample_posterior(fit: Fit, priors: Priors, draws: int, root: int) -> Posterior:
+def sample_posterior(fit: Fitted, priors: Priors, draws: int, root: int) -> PosteriorDraws:
     import emcee
 
     check_count("draws", draws)
     if not fit.n_params:
         raise StemicError("Every parameter is fixed, so there is no posterior. Free one.")
-    rng, k, prior = stream(root), fit.n_params, Prior(fit._record.parameters, priors)
+    rng, k, prior = stream(root), fit.n_params, Prior(fit.parameters, priors)
     walkers = max(2 * k + 2, 32)
     with one_blas_thread(), progress(None, "Posterior steps") as bar:
         target, proposal = _Target(fit, prior, kernel_seed(rng)), _Independent(k)
@@ -175,7 +148,7 @@ def sample_posterior(fit: Fit, priors: Priors, draws: int, root: int) -> Posteri
         flat = thetas.reshape(-1, thetas.shape[-1])
         llf = sampler.get_log_prob(flat=True) - prior.log_density(flat)
         at_mean = target.llf(flat.mean(axis=0))
-    return Posterior(fit, thetas, llf, at_mean, _notes(fit, prior, size, draws))
+    return PosteriorDraws(fit, thetas, llf, at_mean, _notes(fit, prior, size, draws))
 
 
 def _first_walkers(target: _Target, walkers: int, rng: np.random.Generator) -> np.ndarray:
@@ -192,7 +165,7 @@ def _first_walkers(target: _Target, walkers: int, rng: np.random.Generator) -> n
     raise StemicError("The priors exclude every value that the data allow. Check their scale.")
 
 
-def _notes(fit: Fit, prior: Prior, size: float, draws: int) -> list[str]:
+def _notes(fit: Fitted, prior: Prior, size: float, draws: int) -> list[str]:
     notes: list[str] = []
     if size < draws:
         text = (
@@ -204,7 +177,7 @@ def _notes(fit: Fit, prior: Prior, size: float, draws: int) -> list[str]:
         notes.append(
             "The data do not bound some parameters (see the fit's notes), so their priors do."
         )
-    values, thetas = zip((fit.llf, fit._record.theta), *fit._solution.others, strict=True)
+    values, thetas = zip((fit.llf, fit.theta), *fit.solution.others, strict=True)
     heights = values + prior.log_density(np.array(thetas))
     if (heights[1:] > heights[0] - 5).any():
         notes.append(

@@ -7,17 +7,13 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.core.seeds import kernel_seed
 from stemic.engine.integrator import Chain
-from stemic.estimation.fitted import Fit
+from stemic.estimation.fitted import Fitted
 from stemic.estimation.newton import Surface, climb
 from stemic.estimation.stochastic_em import WARM_SWEEPS
 from stemic.formula.expressions import reads
 
 _SLOWEST_RATE, _SLOWEST_EXACT_RATE = 0.72, 0.95
 _RIVAL_GAP = 10.0  # a maximum this far below the best can overtake it in a resample
-
-
-def resample(rng: np.random.Generator, subjects: int) -> np.ndarray:
-    return rng.integers(subjects, size=subjects)
 
 
 class Refitter:
@@ -29,12 +25,12 @@ class Refitter:
     shows its own rate. A chain that would be slower than Newton's method gives way to it.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        binding, self._solution = fit._binding, fit._solution
+    def __init__(self, fit: Fitted) -> None:
+        binding, self._solution = fit.binding, fit.solution
         self._problem, self._free = binding.problem, binding.parameters.free.copy()
         for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
             read = {name for column in block.columns for name in reads(column.expression)}
-            if block.node._link and not read & binding.missing.keys():
+            if block.node.is_missingness and not read & binding.missing.keys():
                 self._free[span] = False  # it has no bearing on imputations
         self._exact = self._problem.has_exact_expectations
         self._sweeps = 1 if self._problem.has_exact_sweeps else WARM_SWEEPS

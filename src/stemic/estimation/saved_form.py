@@ -2,26 +2,29 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from stemic import __version__
-from stemic.core.errors import Doubt, StemicError
+from stemic.core.errors import StemicError
+from stemic.core.notes import Note, as_note
 from stemic.estimation.curvature import Spread
-from stemic.estimation.fitted import Fit, Record
+from stemic.estimation.fitted import Fitted
+from stemic.estimation.migrations import MIGRATIONS, Document
+from stemic.families.registry import Family
 from stemic.io.write import write_text
-from stemic.model.bound import lay_out, read_values
-from stemic.model.design_matrix import Designer
 from stemic.model.frames import Schema
-from stemic.model.graph import Model
+from stemic.model.graph import make_model
+from stemic.model.layout import Layout, restore
 from stemic.model.specification import make_node
 
-FORMAT, VERSION = "stemic fit", 1
-_FIELDS: dict[str, Callable[[Any], Any]] = {
+FORMAT = "stemic fit"
+VERSION = 2
+_ROUND_TRIP = 1e-6  # the relative error that rescaling the estimates again may leave
+_SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "llf": float,
     "llf_se": float,
     "nobs": int,
@@ -32,53 +35,40 @@ _FIELDS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def save(record: Record, path: str | os.PathLike[str]) -> None:
-    for name, levels in record.schema.levels.items():
-        if odd := [v for v in levels or () if not isinstance(v, str | int | float)]:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
+    for name, levels in fit.layout.schema.levels.items():
+        if odd := [level for level in levels or () if not isinstance(level, str | int | float)]:
             raise StemicError(
                 f"Column {name!r} has levels such as {odd[0]!r}, which JSON cannot hold. Make them "
                 "text with .cat.rename_categories(str), and fit again."
             )
-    parameters, spread = record.parameters, record.spread
-    document = {
+    write_text(path, json.dumps(to_document(fit), ensure_ascii=False) + "\n")
+
+
+def to_document(fit: Fitted) -> Document:
+    """Describe a fit, without its data, in plain values."""
+    layout = fit.layout
+    return {
         "format": FORMAT,
         "version": VERSION,
-        "stemic": __version__,
+        "stemic": metadata.version("stemic"),
         "nodes": [
-            {"family": n.family, "formula": n.formula, "options": n._options}
-            for n in record.model.nodes
+            {"family": node.kind, "formula": str(node.formula), "options": node.options}
+            for node in layout.model.nodes
         ],
-        "fixed": [[*map(str, key), float(value)] for key, value in record.fixed.items()],
-        **{name: kind(getattr(record, name)) for name, kind in _FIELDS.items()},
-        "llf_se": record.llf_se if np.isfinite(record.llf_se) else "inf",
-        "notes": [{"text": note, "doubt": isinstance(note, Doubt)} for note in record.notes],
-        "params": [
-            [*key, value]
-            for key, value in zip(
-                parameters.index, parameters.to_user(record.theta).tolist(), strict=True
-            )
-        ],
-        "levels": record.schema.levels,
-        "statistics": record.schema.statistics,
-        "theta": record.theta.tolist(),
-        "spread": {name: np.asarray(value).tolist() for name, value in vars(spread).items()},
+        "fixed": [[*map(str, key), float(value)] for key, value in layout.fixed.items()],
+        **{name: kind(getattr(fit, name)) for name, kind in _SUMMARIES.items()},
+        "llf_se": fit.llf_se if np.isfinite(fit.llf_se) else "inf",
+        "notes": [vars(as_note(note)) for note in fit.notes],
+        "params": [[*label, value] for label, value in fit.params.items()],
+        "levels": layout.schema.levels,
+        "statistics": [[*key, value] for key, value in layout.schema.statistics.items()],
+        "theta": fit.theta.tolist(),
+        "spread": {name: np.asarray(value).tolist() for name, value in vars(fit.spread).items()},
     }
-    write_text(path, json.dumps(document, ensure_ascii=False) + "\n")
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    Fit
-        It has its estimates and criteria, and imputes and predicts new rows. A family of your
-        own must be registered first.
-    """
+def load(path: str | os.PathLike[str]) -> Fitted:
     name = repr(os.fspath(path))
     try:
         document = json.loads(Path(path).read_bytes())
@@ -88,50 +78,68 @@ def load(path: str | os.PathLike[str]) -> Fit:
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise StemicError(f"{name} is not a whole file from Fit.save. For data, use st.read.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in (*MIGRATIONS, VERSION):
         raise StemicError(
             f"{name} has format version {document.get('version')!r}, and this stemic reads "
-            f"version {VERSION}. Upgrade stemic."
+            f"versions up to {VERSION}. Upgrade stemic."
         )
     try:
-        return Fit(_record(document), None)
+        return from_document(document, {})
     except StemicError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, SyntaxError) as e:
         raise StemicError(
-            f"{name} is damaged ({type(error).__name__}: {error}). Save the fit again."
+            f"{name} is damaged ({type(e).__name__}: {e}). Save the fit again."
         ) from None
 
 
-def _record(document: dict[str, Any]) -> Record:
-    model = Model(
-        *(make_node(n["family"], n["formula"], **n["options"]) for n in document["nodes"])
+def from_document(document: Document, own_families: Mapping[str, Family]) -> Fitted:
+    """Rebuild a fit. A family that is not among `own_families` must be registered."""
+    while document["version"] != VERSION:
+        document = MIGRATIONS[document["version"]](document)
+    layout = _layout(document, own_families)
+    parameters = layout.parameters
+    fit = Fitted(
+        layout=layout,
+        theta=np.array(document["theta"], dtype=float).reshape(parameters.start.shape),
+        spread=_spread(document["spread"], int(parameters.free.sum())),
+        notes=[Note(**note) for note in document["notes"]],
+        **{name: kind(document[name]) for name, kind in _SUMMARIES.items()},
     )
-    fixed = {(node, term): value for node, term, value in document["fixed"]}
-    schema = Schema(dict(document["levels"]), dict(document["statistics"]))
-    names = {
-        *model._columns,
-        *(c for n in model.nodes for c in (n._column, *n._formula.indicators)),
-    }
-    blank = pd.DataFrame(np.nan, index=[0], columns=sorted(names))
-    parameters = lay_out(
-        model, Designer(blank, read_values(model, blank, schema, None), schema), fixed, None
-    )
-    theta, k = (
-        np.array(document["theta"], dtype=float).reshape(parameters.start.shape),
-        parameters.free.sum(),
-    )
-    stored = {name: np.array(value, dtype=float) for name, value in document["spread"].items()}
-    unbounded, flat = (stored[n].reshape(k, len(stored[n].T)) for n in ("unbounded", "flat"))
-    spread = Spread(
-        stored["root"].reshape(k, k), unbounded, flat, float(stored["fmi"]), stored["weakest"]
-    )
-    listed = [value for *_, value in document["params"]]
-    if not (
-        np.allclose(parameters.to_user(theta), listed, rtol=1e-6, atol=1e-300)
-        and np.isfinite(spread.root).all()
-    ):
+    if [(node, term) for node, term, _ in document["params"]] != list(fit.params.index):
+        raise ValueError("its parameters' names contradict its model and levels")
+    listed = [value for _, _, value in document["params"]]
+    if not np.allclose(fit.params, listed, rtol=_ROUND_TRIP, atol=np.finfo(float).tiny):
         raise ValueError("its estimates contradict each other")
-    notes = [(Doubt if note["doubt"] else str)(note["text"]) for note in document["notes"]]
-    fields: dict[str, Any] = {name: kind(document[name]) for name, kind in _FIELDS.items()}
-    return Record(model, schema, fixed, parameters, theta, spread, notes=notes, **fields)
+    if not np.isfinite(fit.spread.root).all():
+        raise ValueError("its covariance is not finite")
+    return fit
+
+
+def _layout(document: Document, own_families: Mapping[str, Family]) -> Layout:
+    nodes = [
+        make_node(own_families.get(n["family"], n["family"]), n["formula"], **n["options"])
+        for n in document["nodes"]
+    ]
+    statistics = {(kind, _as_tuples(of)): value for kind, of, value in document["statistics"]}
+    fixed = {(node, term): value for node, term, value in document["fixed"]}
+    return restore(make_model(*nodes), Schema(dict(document["levels"]), statistics), fixed)
+
+
+def _as_tuples(value: Any) -> Any:
+    """JSON has only lists, and an expression is nested tuples."""
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def _spread(stored: dict[str, Any], k: int) -> Spread:
+    def directions(name: str) -> np.ndarray:
+        columns = np.array(stored[name], dtype=float)
+        return columns.reshape(k, len(columns.T))
+
+    return Spread(
+        root=np.array(stored["root"], dtype=float).reshape(k, k),
+        unbounded=directions("unbounded"),
+        flat=directions("flat"),
+        fmi=float(stored["fmi"]),
+        weakest=np.array(stored["weakest"], dtype=float),
+    )

@@ -38,10 +38,10 @@ class Completer:
             self.notes.append(
                 f"The integer values of {quoted(floats)} became floats, under a continuous family."
             )
-        if binding.weights_column is not None:
-            self._frame[self._labels[str(binding.weights_column)]] = 1
+        if binding.units.column is not None:
+            self._frame[self._labels[str(binding.units.column)]] = 1
             self.notes.append(
-                f"Completed sets have one row for each subject, with {binding.weights_column!r} "
+                f"Completed sets have one row for each subject, with {binding.units.column!r} "
                 "equal to 1, because subjects who share a row are imputed separately."
             )
         self._places = {name: place for place, name in enumerate(self._labels)}

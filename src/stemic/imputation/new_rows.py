@@ -5,38 +5,43 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import Doubt, StemicError, nearest, quoted, warn_of_doubts
+from stemic.core.errors import StemicError, nearest, quoted
+from stemic.core.notes import Doubt, warn_of_doubts
 from stemic.core.seeds import kernel_seed, stream
-from stemic.estimation.fitted import Record
-from stemic.model.bound import Binding
+from stemic.estimation.fitted import Fitted
+from stemic.model.bound import Binding, bind
+from stemic.model.dataset import read_dataset
 from stemic.model.frames import check_frame, labels_of
+from stemic.model.layout import check_rows
 
 
 def bind_new(
-    record: Record,
+    record: Fitted,
     data: pd.DataFrame,
     unmeasured: Collection[str] = (),
     target: tuple[str, float | None] | None = None,
 ) -> Binding:
     """Bind new rows, setting aside whatever they hold of the `unmeasured` columns."""
     frame, labels = check_frame(data).copy(), labels_of(data)
-    events = [node._event for node in record.model.nodes if node.name in unmeasured and node._event]
+    events = [node.event for node in record.model.nodes if node.name in unmeasured and node.event]
     for name in (*unmeasured, *events):
         frame[labels.get(name, name)] = np.nan
-    if absent := [name for name in record.model._modelled if name not in labels_of(frame)]:
+    if absent := [name for name in record.model.modelled if name not in labels_of(frame)]:
         raise StemicError(
             f"The new rows have no column {quoted(absent)}. Check the names, and add what was not "
             "measured as a column of NaN."
         )
-    return Binding(record.model, frame, None, record.fixed, record.schema, unmeasured, target)
+    rows = read_dataset(record.model, frame, record.layout.schema).not_measuring(unmeasured)
+    check_rows(record.layout, rows)
+    return bind(record.layout, rows, target)
 
 
-def predict(record: Record, data: pd.DataFrame, column: str, root: int) -> pd.Series | pd.DataFrame:
+def predict(record: Fitted, data: pd.DataFrame, column: str, root: int) -> pd.Series | pd.DataFrame:
     model = record.model
-    if column not in model._modelled:
+    if column not in model.modelled:
         raise StemicError(
             f"The model has no node for {column!r}, so it cannot predict it. "
-            f"{nearest(column, model._modelled)}"
+            f"{nearest(column, model.modelled)}"
         )
     response = record.parameters.locate(column)[0].response
     if response.family.name == "StudentT":
@@ -54,7 +59,7 @@ def predict(record: Record, data: pd.DataFrame, column: str, root: int) -> pd.Se
 
 
 def expectations(
-    record: Record, data: pd.DataFrame, column: str, unmeasured: Collection[str], root: int
+    record: Fitted, data: pd.DataFrame, column: str, unmeasured: Collection[str], root: int
 ) -> np.ndarray:
     """Return a missing column's mean in each row, or each of its levels' probability."""
     results = []

@@ -3,23 +3,23 @@
 import numpy as np
 import scipy
 
-from stemic.core.errors import Doubt
+from stemic.core.notes import Doubt
 from stemic.core.workers import progress
-from stemic.estimation.fitted import Fit, Record
-from stemic.estimation.refit import Refitter, resample
+from stemic.estimation.fitted import Fitted
+from stemic.estimation.refit import Refitter
 
 _VAGUE_SLOPE, _VAGUE_EXTRA = 3.0, 0.5  # standard errors on the engine's scale
 _LEAST_DF = 3  # with fewer, imputations have no variance
 
 
-def normal_draws(fit: Fit, streams: list[np.random.Generator], notes: list[str]) -> np.ndarray:
+def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[str]) -> np.ndarray:
     """Draw on the unconstrained scale, where a vague parameter can still land somewhere absurd."""
-    record = fit._record
+    record = fit
     free, root = record.parameters.free, record.spread.root
     errors = np.linalg.norm(root, axis=1)
     extras = np.concatenate([np.arange(len(b.names)) >= b.slopes for b in record.parameters.blocks])
     vague = bool((errors > np.where(extras[free], _VAGUE_EXTRA, _VAGUE_SLOPE)).any())
-    if vague and fit._data is None:
+    if vague and fit.data is None:
         notes.append(
             Doubt(
                 "Some parameters are so uncertain that their normal approximation can give extreme "
@@ -36,11 +36,9 @@ def normal_draws(fit: Fit, streams: list[np.random.Generator], notes: list[str])
         for attempt in range(200):
             z = rng.standard_normal(len(root))
             theta[free] = record.theta[free] + root @ z
-            if not vague or fit._data is None:
+            if not vague or fit.data is None:
                 break
-            value = fit._binding.problem.integrate(
-                theta, fit._solution.levels, 0, replicates=1
-            ).value
+            value = fit.binding.problem.integrate(theta, fit.solution.levels, 0, replicates=1).value
             # The allowance grows, so that a large model with many mild misfits still gets a draw.
             if value - record.llf + z @ z / 2 > -rng.exponential() - 1 - 0.1 * attempt**2:
                 break
@@ -48,7 +46,7 @@ def normal_draws(fit: Fit, streams: list[np.random.Generator], notes: list[str])
     return thetas
 
 
-def _allow_for_few_rows(record: Record, thetas: np.ndarray) -> None:
+def _allow_for_few_rows(record: Fitted, thetas: np.ndarray) -> None:
     """Give each normal node's σ a scaled inverse χ² law, and its slopes Student's.
 
     That is the exact posterior of a regression on observed predictors, under the prior 1 / σ.
@@ -71,10 +69,10 @@ def _allow_for_few_rows(record: Record, thetas: np.ndarray) -> None:
         thetas[:, slopes] += (growth[:, None] - 1) * (thetas[:, slopes] - estimate[slopes])
 
 
-def bootstrap_draws(fit: Fit, streams: list[np.random.Generator]) -> np.ndarray:
-    refitter, subjects, thetas = Refitter(fit), fit._binding.subjects, []
+def bootstrap_draws(fit: Fitted, streams: list[np.random.Generator]) -> np.ndarray:
+    refitter, thetas = Refitter(fit), []
     with progress(len(streams), "Refitting") as bar:
         for rng in streams:
-            thetas.append(refitter.estimate(subjects[resample(rng, len(subjects))], rng))
+            thetas.append(refitter.estimate(fit.binding.units.resample(rng), rng))
             bar.update()
     return np.array(thetas)

@@ -6,11 +6,12 @@ import numpy as np
 import scipy
 
 from stemic.core.seeds import kernel_seed, stream
-from stemic.estimation.fitted import Fit
+from stemic.estimation.fitted import Fitted
 from stemic.formula.expressions import evaluate
-from stemic.model.bound import Binding
+from stemic.model.bound import bind
 from stemic.model.design_matrix import matrix
-from stemic.model.graph import Model
+from stemic.model.graph import make_model
+from stemic.model.layout import restore
 from stemic.model.parameter_map import Block
 
 _MOST_ROWS = 1000
@@ -27,30 +28,30 @@ class Residuals:
     imputed: np.ndarray
 
 
-def quantile_residuals(fit: Fit) -> list[Residuals]:
+def quantile_residuals(fit: Fitted) -> list[Residuals]:
     """Check each node on one completed set, since observed rows alone are a selected sample."""
-    binding, theta, rng = fit._binding, fit._record.theta, stream(fit.seed, 9)
-    rows = binding.subjects
+    binding, theta, rng = fit.binding, fit.theta, stream(fit.seed, 9)
+    rows = binding.units.subjects
     rows = rows if len(rows) <= _MOST_ROWS else rng.choice(rows, _MOST_ROWS, replace=False)
-    drawn, frame = binding.draw(theta, rows, kernel_seed(rng)), binding.frame.take(rows)
-    values = Binding(
-        binding.model, frame, None, binding.fixed, binding.schema, imputed=drawn
-    ).values
+    completed = binding.data.take(rows).with_values(binding.draw(theta, rows, kernel_seed(rng)))
+    values = completed.values
     results = []
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
         node, width = block.node, len(block.columns)
         eta = matrix(block.columns, values, len(rows)) @ block.to_user(theta[None, span])[0, :width]
         actual = evaluate(block.response.column, values)
-        if node._link:
-            observed = (scipy.special.expit if node._link == "logit" else scipy.special.ndtr)(-eta)
+        if node.is_missingness:
+            observed = (scipy.special.expit if node.link == "logit" else scipy.special.ndtr)(-eta)
             low, high = np.where(actual, observed, 0.0), np.where(actual, 1.0, observed)
         else:
             fixed = {key: value for key, value in binding.fixed.items() if key[0] == node.name}
-            blanked = drawn | {node.name: np.full(len(rows), np.nan)}
-            if node._event:  # simulate event times, whichever rows were censored
-                code = binding.schema.statistics[f"event {node._event!r}"]
-                blanked[node._event] = np.full(len(rows), code)
-            alone = Binding(Model(node), frame, None, fixed, binding.schema, imputed=blanked)
+            blanked = {node.name: np.full(len(rows), np.nan)}
+            if node.event:  # simulate event times, whichever rows were censored
+                code = binding.schema.statistics["event", ("col", node.event)]
+                blanked[node.event] = np.full(len(rows), code)
+            alone = bind(
+                restore(make_model(node), binding.schema, fixed), completed.with_values(blanked)
+            )
             repeated = np.tile(np.arange(len(rows)), _SIMULATIONS)
             simulated = alone.draw(theta[span], repeated, kernel_seed(rng))[node.name].reshape(
                 _SIMULATIONS, -1

@@ -12,14 +12,15 @@ from pandas.api import types
 from stemic.core.errors import StemicError, counted, quoted
 from stemic.imputation.completion import Completer
 from stemic.inference.congeniality import check_congenial, read_formula
-from stemic.inference.reading import Estimate, as_estimate
+from stemic.inference.reading import as_estimate
 from stemic.model.bound import Binding
 from stemic.model.domains import check_domain
 from stemic.model.frames import MAX_LEVELS, Values, labels_of
 from stemic.regression.design import Design
-from stemic.regression.specification import Regression
+from stemic.regression.estimate import Estimate
+from stemic.regression.specification import RegressionSpec
 
-Analysis = Regression | Callable[[pd.DataFrame], Any]
+Analysis = RegressionSpec | Callable[[pd.DataFrame], Any]
 _RARE = 25  # subjects; a commoner level is absent from fewer than one resample in 10¹⁰
 
 
@@ -29,7 +30,7 @@ class Runner:
     def __init__(self, binding: Binding, analysis: Analysis, imputing: bool = True) -> None:
         self.binding, self._analysis = binding, analysis
         self.design = None
-        if isinstance(analysis, Regression):
+        if isinstance(analysis, RegressionSpec):
             self.design = Design(analysis, binding.frame, binding.schema.levels)
             if imputing:
                 self._check_imputed(self.design)
@@ -44,7 +45,7 @@ class Runner:
 
     def _check_imputed(self, design: Design) -> None:
         binding, regression = self.binding, design.regression
-        filled = {*binding.cells, *(node._event for node in binding.model.nodes)}
+        filled = {*binding.cells, *(node.event for node in binding.model.nodes)}
         for name, values in design.values.items():
             if name not in filled and (count := np.isnan(values).sum()):
                 raise StemicError(
@@ -54,7 +55,7 @@ class Runner:
         for column in design.columns:
             if any(factor[0] == "is" for factor in column.factors):
                 check_domain(column, "the analysis", binding.cells, design.values)
-        outcome = regression._formula.responses[0]
+        outcome = regression.formula.responses[0]
         binary = (
             [regression.event]
             if regression.event
@@ -90,11 +91,11 @@ class Runner:
         whole = np.ones(len(binding.frame), dtype=bool)
         for column in values.values():
             whole &= ~np.isnan(column)
-        return binding.subjects[whole[binding.subjects]]
+        return binding.units.subjects[whole[binding.units.subjects]]
 
     def notes(self, estimate: Estimate) -> list[str]:
         formula = (
-            self.design.regression._formula
+            self.design.regression.formula
             if self.design
             else read_formula(estimate.formula, self.binding)
         )
@@ -108,18 +109,17 @@ class Runner:
             series = binding.frame[label]
             if (
                 self.design and name not in {*self.design.values, *binding.values}
-            ) or name == binding.weights_column:
+            ) or name == binding.units.column:
                 continue
             try:
                 codes, levels = pd.factorize(series)
             except TypeError:
                 continue
             numeric = (
-                types.is_numeric_dtype(series)
-                and f"levels {('col', name)!r}" not in self._statistics
+                types.is_numeric_dtype(series) and ("levels", ("col", name)) not in self._statistics
             )
             if len(levels) <= min(2 if numeric else MAX_LEVELS, len(series) // 2):
-                counts = np.bincount(codes + 1, binding.weights, len(levels) + 1)[1:]
+                counts = np.bincount(codes + 1, binding.units.frequencies, len(levels) + 1)[1:]
                 rare += [
                     (name, np.flatnonzero(codes == i))
                     for i in np.flatnonzero((counts > 0) & (counts < _RARE))
@@ -127,7 +127,7 @@ class Runner:
         return rare
 
     @property
-    def _statistics(self) -> dict[str, Any]:
+    def _statistics(self) -> dict[Any, Any]:
         return self.binding.schema.statistics | (
             self.design.schema.statistics if self.design else {}
         )

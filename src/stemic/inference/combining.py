@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from stemic.core.errors import Doubt, quoted
+from stemic.core.errors import quoted
+from stemic.core.notes import Doubt
 from stemic.core.seeds import stream
-from stemic.estimation.refit import resample
+from stemic.model.units import resample
 
 RESAMPLE = 3  # the key of a resample's random stream
 _LARGEST_FMI = 0.95

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from stemic.core.errors import Doubt, quoted
+from stemic.core.errors import quoted
+from stemic.core.notes import Doubt
 from stemic.inference import combining as rules
 from stemic.inference.analysis import Runner, refuse_unknown
-from stemic.inference.intervals import Inference
+from stemic.inference.intervals import Inferred
 from stemic.inference.methods import METHODS
 from stemic.inference.pooling import gather, inclusion
-from stemic.inference.reading import Estimate, aligned, all_names
+from stemic.inference.reading import aligned, all_names
 from stemic.inference.resampling import Outcome
+from stemic.regression.estimate import Estimate
 
 
 def conclude(
@@ -24,7 +26,7 @@ def conclude(
     alpha: float,
     root: int,
     notes: list[str],
-) -> Inference:
+) -> Inferred:
     names = all_names(
         [*points, *(estimate for outcome in outcomes for estimate in outcome.estimates)]
     )
@@ -44,7 +46,7 @@ def conclude(
     )
     replicates.draws, replicates.subjects, replicates.root = (
         draws.reshape(*shape, -1),
-        len(runner.binding.subjects),
+        len(runner.binding.units.subjects),
         root,
     )
     included = inclusion(estimates)
@@ -54,7 +56,7 @@ def conclude(
             Doubt("Terms that a result lacked counted as not selected, with estimate 0."),
         ]
     notes = notes + _mishaps(outcomes, draws[succeeded], names)
-    result = Inference(
+    result = Inferred(
         method, title, METHODS[method].rule, replicates, alpha, notes, included, runner.predictor
     )
     result.n_failed = int((~succeeded).sum())

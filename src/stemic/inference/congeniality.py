@@ -2,11 +2,12 @@
 
 import re
 
-from stemic.core.errors import Doubt, StemicError, quoted
+from stemic.core.errors import StemicError, quoted
+from stemic.core.notes import Doubt
 from stemic.formula.parsing import Formula, Term, parse, quote
 from stemic.model.bound import Binding
 from stemic.model.frames import is_missing, labels_of
-from stemic.model.specification import Node
+from stemic.model.specification import NodeSpec
 
 
 def read_formula(text: str | None, binding: Binding) -> Formula | None:
@@ -42,7 +43,7 @@ def check_congenial(formula: Formula, binding: Binding) -> list[str]:
         )
     if not imputed or not outcomes:
         return notes
-    nodes = [node for node in binding.model.nodes if not node._link]
+    nodes = [node for node in binding.model.nodes if not node.is_missingness]
     known = set().union(*map(_family, nodes))
     omitted = sorted(outcomes - known) or [
         term.name for term in terms if not _is_covered(term, outcomes, imputed, nodes, binding)
@@ -58,12 +59,12 @@ def check_congenial(formula: Formula, binding: Binding) -> list[str]:
     return notes
 
 
-def _family(node: Node) -> set[str]:
-    return {node._column, *node._formula.columns}
+def _family(node: NodeSpec) -> set[str]:
+    return {node.column, *node.formula.columns}
 
 
 def _is_covered(
-    term: Term, outcomes: set[str], imputed: set[str], nodes: list[Node], binding: Binding
+    term: Term, outcomes: set[str], imputed: set[str], nodes: list[NodeSpec], binding: Binding
 ) -> bool:
     columns = set(term.columns)
     if not (columns | outcomes) & imputed:
@@ -72,21 +73,21 @@ def _is_covered(
             any(c in _family(node) and _family(node) & imputed for node in nodes) for c in columns
         )
     if any(
-        node._column in outcomes and term.key in {t.key for t in node._formula.terms}
+        node.column in outcomes and term.key in {t.key for t in node.formula.terms}
         for node in nodes
     ):
         return True
     if len(columns) > 1:
         # An interaction can be written from another side, as x ~ y:z for y ~ x:z.
         return any(
-            columns | outcomes <= {node._column, *other.columns}
+            columns | outcomes <= {node.column, *other.columns}
             for node in nodes
-            if node._column not in outcomes
-            for other in node._formula.terms
+            if node.column not in outcomes
+            for other in node.formula.terms
         ) or any(
-            node._column in outcomes and _bare(term) == _bare(other)
+            node.column in outcomes and _bare(term) == _bare(other)
             for node in nodes
-            for other in node._formula.terms
+            for other in node.formula.terms
         )
     (column,) = columns or {""}
     syntax, response = term.factors[0].syntax, binding.cells.get(column)

@@ -6,50 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import (
-    Doubt,
-    StemicError,
-    check_alpha,
-    check_choice,
-    nearest,
-    quoted,
-    warn_of_doubts,
-)
-from stemic.core.text import Block, Code, Heading, Notes, Printable, Table
+from stemic.core.errors import StemicError, check_alpha, check_choice, nearest, quoted
+from stemic.core.notes import Doubt, warn_of_doubts
 from stemic.inference import combining as rules, wald_tests as joint_tests
-from stemic.inference.reading import Estimate
+from stemic.regression.estimate import Estimate
 
 if TYPE_CHECKING:
     from stemic.regression.design import Predictor
 
-_RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
-_SHARES = dict.fromkeys(["fmi", "selected", "importance", "positive", "negative"], ".2f")
+RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
 
-class Inference(Printable):
-    """Estimates with intervals, from `infer`, `pool` or ``Imputations.pool``.
-
-    Attributes
-    ----------
-    table : DataFrame
-        By term: ``estimate``, ``se``, ``lower``, ``upper``, and as far as the method gives them:
-
-        - ``df``, ``p``, and ``fmi``, the fraction of missing information;
-        - ``mc_error``, the Monte Carlo error of ``se``;
-        - ``selected``, the share of analyses that kept the term, or under averaging
-          ``importance``, the mean weight of the models that hold it;
-        - ``positive`` and ``negative``, the shares of the bootstrap distribution.
-    draws : DataFrame or None
-        The bootstrap distribution, one column a term.
-    wins : Series or None
-        The share of resamples that each candidate of a ranking won.
-    n_failed : int
-        Resamples in which the analysis raised an error.
-    method : str
-    seed : int or None
-    notes : list of str
-    """
-
+class Inferred:
     def __init__(
         self,
         method: str,
@@ -61,12 +29,12 @@ class Inference(Printable):
         included: np.ndarray | None = None,
         predictor: "Predictor | None" = None,
     ) -> None:
-        self.method, self._title, self._rule, self._replicates = method, title, rule, replicates
-        self._alpha, self._predictor = check_alpha(alpha), predictor
+        self.method, self.title, self.rule, self.replicates = method, title, rule, replicates
+        self.alpha, self.predictor = check_alpha(alpha), predictor
         self.wins: pd.Series | None = None
         self.seed: int | None = None
         self.n_failed = 0
-        columns, remarks = rules.apply(rule, replicates, None, self._alpha)
+        columns, remarks = rules.apply(rule, replicates, None, self.alpha)
         index = pd.Index(replicates.names, name="term", tupleize_cols=False)
         if included is not None:
             averaged = predictor is not None and predictor.regression.select == "average"
@@ -94,7 +62,7 @@ class Inference(Printable):
             )
         share = (table["mc_error"] / table["se"]).max() if "mc_error" in table else 0.0
         if share > 0.1:
-            more = "m" if self._replicates.draws is None or self.method.startswith("mi_") else "b"
+            more = "m" if self.replicates.draws is None or self.method.startswith("mi_") else "b"
             text = (
                 f"Monte Carlo error is up to {share:.0%} of a standard error. Raise {more} before "
                 "you report it."
@@ -103,15 +71,8 @@ class Inference(Printable):
         return notes
 
     def ratios(self) -> pd.DataFrame:
-        """Return odds, rate or hazard ratios: the exponential of each estimate and its limits.
-
-        Returns
-        -------
-        DataFrame
-            With columns ``ratio``, ``lower`` and ``upper``.
-        """
-        regression = self._predictor.regression if self._predictor else None
-        if regression and regression.family not in _RATIOS and not regression._logged:
+        regression = self.predictor.regression if self.predictor else None
+        if regression and regression.family not in RATIOS and not regression.logged:
             raise StemicError(
                 "A Gaussian regression's coefficients are differences, not log ratios. Read "
                 ".table, or use family='binomial', 'poisson' or 'cox', or a log() outcome."
@@ -121,28 +82,15 @@ class Inference(Printable):
         return ratios.rename(columns={"estimate": "ratio"}).drop("Intercept", errors="ignore")
 
     def predict(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Predict a `Regression`'s mean outcome at given rows, with this method's interval.
-
-        Parameters
-        ----------
-        rows : DataFrame
-            With every predictor observed.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``lower`` and ``upper``, as a mean, a probability, a rate, or a hazard
-            relative to that at the predictors' means.
-        """
-        if self._predictor is None:
+        if self.predictor is None:
             raise StemicError(
                 "Only a Regression's result can predict. Let your function return the predictions "
                 "as a Series."
             )
-        design, parts, notes = self._predictor.design(rows), [], []
+        design, parts, notes = self.predictor.design(rows), [], []
         for start in range(0, len(design), 500):
             columns, remarks = rules.apply(
-                self._rule, self._replicates, design[start : start + 500], self._alpha
+                self.rule, self.replicates, design[start : start + 500], self.alpha
             )
             parts.append(np.c_[columns["estimate"], columns["lower"], columns["upper"]])
             notes += remarks
@@ -155,26 +103,12 @@ class Inference(Printable):
             )
         warn_of_doubts(dict.fromkeys(notes))
         return pd.DataFrame(
-            self._predictor.inverse_link(values), rows.index, ["estimate", "lower", "upper"]
+            self.predictor.inverse_link(values), rows.index, ["estimate", "lower", "upper"]
         )
 
     def test(self, terms: str | Sequence[str], method: str = "D1") -> joint_tests.JointTest:
-        """Test that several pooled coefficients are all zero.
-
-        Parameters
-        ----------
-        terms : str or list of str
-            A category's name stands for all its coefficients.
-        method : {"D1", "D2"}
-            D1 pools estimates and covariances. D2 pools Wald statistics, and has less power.
-
-        Returns
-        -------
-        named tuple
-            The F ``statistic``, ``p``, ``df1`` and ``df2``.
-        """
         check_choice("method", method, ("D1", "D2"))
-        r = self._replicates
+        r = self.replicates
         chosen = list(
             dict.fromkeys(
                 i
@@ -182,7 +116,7 @@ class Inference(Printable):
                 for i in self._find(term)
             )
         )
-        if self._rule is not rules.rubin or r.points is None or r.within is None or not chosen:
+        if self.rule is not rules.rubin or r.points is None or r.within is None or not chosen:
             raise StemicError(
                 "D1 and D2 need at least one term, and proper imputations pooled by Rubin's rules."
             )
@@ -203,7 +137,7 @@ class Inference(Printable):
         )
 
     def _find(self, term: Any) -> list[int]:
-        names = self._replicates.names
+        names = self.replicates.names
         if term in names:
             return [names.index(term)]
         stems = [":".join(part.split("[")[0] for part in str(name).split(":")) for name in names]
@@ -211,54 +145,13 @@ class Inference(Printable):
             raise StemicError(f"The result has no term {term!r}. {nearest(term, names)}")
         return [i for i, stem in enumerate(stems) if stem == term]
 
-    def plot(self, kind: str = "forest") -> Any:
-        """Plot the intervals, or each term's bootstrap distribution.
-
-        Parameters
-        ----------
-        kind : {"forest", "bootstrap"}
-
-        Returns
-        -------
-        array of matplotlib Axes
-        """
-        from stemic.display import result_plots
-
-        check_choice("kind", kind, ("forest", "bootstrap"))
-        return (
-            result_plots.plot_methods([self]) if kind == "forest" else result_plots.bootstrap(self)
-        )
-
-    def _as_estimate(self) -> Estimate:
-        r = self._replicates
-        single = self._rule is rules.single and r.within is not None
+    def as_estimate(self) -> Estimate:
+        r = self.replicates
+        single = self.rule is rules.single and r.within is not None
         covariance = (
             r.within[0] if single and r.within is not None else np.diag(self.table["se"] ** 2)
         )
-        formula = self._predictor.regression.formula if self._predictor else None
+        formula = self.predictor.regression.text if self.predictor else None
         return Estimate(
             r.names, self.table["estimate"].to_numpy(), covariance, r.df, None, not single, formula
         )
-
-    def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [
-            Heading(f"{self._title}, with {100 * (1 - self._alpha):g}% intervals")
-        ]
-        regression = self._predictor.regression if self._predictor else None
-        blocks += [Code(repr(regression))] if regression else []
-        formats = {"df": ".0f", "p": ".2g", "mc_error": ".2g", **_SHARES}
-        blocks.append(Table(self.table.rename_axis(None), formats))
-        if regression and regression.family in _RATIOS and len(ratios := self.ratios()):
-            blocks.append(
-                Table(
-                    ratios.rename(columns={"ratio": _RATIOS[regression.family]}).rename_axis(None)
-                )
-            )
-        if self.wins is not None:
-            blocks.append(
-                Table(
-                    self.wins.to_frame("share of resamples won").rename_axis(None),
-                    {"share of resamples won": ".3f"},
-                )
-            )
-        return [*blocks, Notes(self.notes)]

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import Doubt, StemicError, counted, quoted, warn_of_doubts
+from stemic.core.errors import StemicError, counted, quoted
+from stemic.core.notes import Doubt
 from stemic.inference import combining as rules
-from stemic.inference.intervals import Inference
-from stemic.inference.reading import Estimate, aligned, all_names, as_estimate, with_covariance
+from stemic.inference.intervals import Inferred
+from stemic.inference.reading import aligned, all_names, as_estimate, with_covariance
+from stemic.regression.estimate import Estimate
 
 if TYPE_CHECKING:
     from stemic.regression.design import Predictor
@@ -23,27 +25,7 @@ def pool(
     df: float | None = None,
     proper: bool = True,
     alpha: float = 0.05,
-) -> Inference:
-    """Pool one result for each imputation by Rubin's rules, matching terms by name.
-
-    Parameters
-    ----------
-    results : iterable
-        Fitted statsmodels results, pairs of estimates and their covariance, or with
-        `covariances` plain estimates: numbers, Series or the rows of a DataFrame.
-    covariances : iterable, optional
-        For each imputation, a covariance matrix or the variances.
-    df : float, optional
-        The complete-data degrees of freedom. By default a statsmodels result's ``df_resid``,
-        and otherwise infinite.
-    proper : bool
-        False for imputations that all used the same parameters, which need another rule.
-    alpha : float
-
-    Returns
-    -------
-    Inference
-    """
+) -> Inferred:
     estimates = list(map(as_estimate, _each(results)))
     if covariances is not None:
         given = _each(covariances)
@@ -56,7 +38,6 @@ def pool(
     if df is not None and not (isinstance(df, numbers.Real) and df > 0):
         raise StemicError(f"df must be a positive number, not {df!r}.")
     result = pool_estimates(estimates, proper, alpha, df=df)
-    warn_of_doubts(result.notes)
     return result
 
 
@@ -73,7 +54,7 @@ def pool_estimates(
     notes: Sequence[str] = (),
     predictor: "Predictor | None" = None,
     df: float | None = None,
-) -> Inference:
+) -> Inferred:
     if len(estimates) < 2:
         raise StemicError(
             f"Pooling needs at least two imputations, not {len(estimates)}: one cannot show the "
@@ -96,7 +77,7 @@ def pool_estimates(
     replicates = gather(estimates)
     replicates.df = replicates.df if df is None else float(df)
     title = "Rubin's rules" if proper else "The rule for improper imputations"
-    return Inference(
+    return Inferred(
         "rubin",
         f"{title} over {counted(len(estimates), 'imputation')}",
         rules.rubin if proper else rules.improper,

@@ -3,35 +3,23 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, quoted
+from stemic.core.handle import unwrapped
 from stemic.formula.parsing import quote
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value is NaN where the data cannot determine it, and infinite under separation."""
-
-    names: tuple[Any, ...]
-    values: np.ndarray
-    covariance: np.ndarray | None = None
-    df: float = math.inf
-    included: np.ndarray | None = None  # whether each term was selected, or its averaging weight
-    diagonal: bool = False  # only variances were given
-    formula: str | None = None
+from stemic.inference.intervals import Inferred
+from stemic.regression.estimate import Estimate
 
 
 def as_estimate(result: Any, variance: bool = True) -> Estimate:
     """Read a statsmodels result, plain estimates, or a pair of estimates and their covariance."""
-    from stemic.inference.intervals import Inference
-
-    if isinstance(result, Inference):
-        return result._as_estimate()
+    result = unwrapped(result)
+    if isinstance(result, Inferred):
+        return result.as_estimate()
     if isinstance(result, tuple) and len(result) == 2:
         return with_covariance(as_estimate(result[0], False), result[1])
     if hasattr(result, "params"):

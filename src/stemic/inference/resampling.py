@@ -16,12 +16,13 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.core.seeds import kernel_seed, stream
 from stemic.core.workers import one_blas_thread, progress
-from stemic.estimation.fitted import Fit, penalty
-from stemic.estimation.refit import Refitter, resample
+from stemic.estimation.fitted import Fitted, penalty
+from stemic.estimation.refit import Refitter
 from stemic.inference.analysis import Runner
 from stemic.inference.combining import RESAMPLE
-from stemic.inference.reading import Estimate
 from stemic.model.frames import Values
+from stemic.model.units import resample
+from stemic.regression.estimate import Estimate
 
 MOST_FAILURES = 0.2
 _FIRST_CHECK = 30  # resamples, after which a majority of failures ends the run
@@ -41,15 +42,15 @@ class BootstrapFirst:
     """Resample, refit (and rank again, given several fits), impute m times and analyse."""
 
     def __init__(
-        self, fits: list[Fit], runners: list[Runner], criterion: str, m: int, root: int
+        self, fits: list[Fitted], runners: list[Runner], criterion: str, m: int, root: int
     ) -> None:
         self.runners, self.m, self.root = runners, m, root
         self.refitters = list(map(Refitter, fits))
         self.penalties = np.array([penalty(criterion, fit.n_params, fit.nobs) for fit in fits])
 
     def __call__(self, index: int) -> Outcome:
-        rng, subjects = stream(self.root, RESAMPLE, index), self.runners[0].binding.subjects
-        rows = subjects[resample(rng, len(subjects))]
+        rng = stream(self.root, RESAMPLE, index)
+        rows = self.runners[0].binding.units.resample(rng)
         if len(self.refitters) == 1:
             winner, theta = 0, self.refitters[0].estimate(rows, rng)
         else:

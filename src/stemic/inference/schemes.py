@@ -7,22 +7,23 @@ import math
 import numpy as np
 import pandas as pd
 
-from stemic.choice.ranking import Ranking
-from stemic.core.errors import Doubt, StemicError, counted
+from stemic.choice.ranking import Ranked
+from stemic.core.errors import StemicError, counted
+from stemic.core.notes import Doubt, as_note, doubts
 from stemic.core.workers import progress
-from stemic.estimation.fitted import Fit
-from stemic.imputation.completed_sets import Imputations, doubts_for_imputing, impute
+from stemic.estimation.fitted import Fitted
+from stemic.imputation.completed_sets import CompletedSets, doubts_for_imputing, impute
 from stemic.inference import combining as rules
 from stemic.inference.analysis import Analysis, Runner, refuse_unknown
 from stemic.inference.conclusion import conclude
-from stemic.inference.intervals import Inference
+from stemic.inference.intervals import Inferred
 from stemic.inference.methods import METHODS
 from stemic.inference.pooling import gather, inclusion, pool_estimates
-from stemic.inference.reading import Estimate
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse
 from stemic.regression.design import Design
-from stemic.regression.specification import Regression
+from stemic.regression.estimate import Estimate
+from stemic.regression.specification import RegressionSpec
 
 _AFTER_SELECTION = (
     "ignore the doubt about which terms to select, so intervals can cover far less often than they "
@@ -30,20 +31,19 @@ _AFTER_SELECTION = (
 )
 
 
-def _analyse_each(imputations: Imputations, runner: Runner) -> tuple[list[Estimate], list[str]]:
+def _analyse_each(imputations: CompletedSets, runner: Runner) -> tuple[list[Estimate], list[str]]:
     estimates = []
     with progress(len(imputations), "Analysing") as bar:
         for j in range(len(imputations)):
-            estimates.append(runner.run(runner.binding.subjects, imputations._values(j)))
+            estimates.append(runner.run(runner.binding.units.subjects, imputations.values(j)))
             bar.update()
-    doubts = [note for note in imputations.notes if isinstance(note, Doubt)]
-    return estimates, doubts + (runner.notes(estimates[0]) if estimates else [])
+    return estimates, doubts(imputations.notes) + (runner.notes(estimates[0]) if estimates else [])
 
 
-def pool_imputations(imputations: Imputations, analysis: Analysis, alpha: float) -> Inference:
-    runner = Runner(imputations._binding, analysis)
+def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: float) -> Inferred:
+    runner = Runner(imputations.binding, analysis)
     estimates, notes = _analyse_each(imputations, runner)
-    if isinstance(analysis, Regression) and analysis.select:
+    if isinstance(analysis, RegressionSpec) and analysis.select:
         notes.append(
             Doubt(
                 f"Rubin's rules {_AFTER_SELECTION}"
@@ -57,7 +57,7 @@ def pool_imputations(imputations: Imputations, analysis: Analysis, alpha: float)
     return pool_estimates(estimates, imputations.proper, alpha, notes, runner.predictor)
 
 
-def fit_complete(regression: Regression, data: pd.DataFrame, alpha: float) -> Inference:
+def fit_complete(regression: RegressionSpec, data: pd.DataFrame, alpha: float) -> Inferred:
     design = Design(regression, check_frame(data), {})
     for name, values in design.values.items():
         refuse(name, np.isnan(values), values, "missing", "Use st.infer, which imputes them.")
@@ -79,14 +79,14 @@ def _single(
     alpha: float,
     notes: list[str],
     design: Design | None,
-) -> Inference:
+) -> Inferred:
     refuse_unknown([estimate])
     if design is not None and design.regression.family != "gaussian":
         estimate = dataclasses.replace(estimate, df=math.inf)
     if design is not None and design.regression.select not in (None, "average"):
         notes = [*notes, Doubt(f"Wald intervals {_AFTER_SELECTION}")]
     predictor = design.predictor if design else None
-    return Inference(
+    return Inferred(
         method,
         title,
         rules.single,
@@ -98,8 +98,8 @@ def _single(
     )
 
 
-def complete_case(runner: Runner, b: int, alpha: float, root: int, n_jobs: int | None) -> Inference:
-    rows, total = runner.complete_rows(), len(runner.binding.subjects)
+def complete_case(runner: Runner, b: int, alpha: float, root: int, n_jobs: int | None) -> Inferred:
+    rows, total = runner.complete_rows(), len(runner.binding.units.subjects)
     if not len(rows):
         raise StemicError(
             "No row is complete, so there is no complete-case analysis. Use another method."
@@ -127,37 +127,39 @@ def complete_case(runner: Runner, b: int, alpha: float, root: int, n_jobs: int |
 
 
 def impute_first(
-    imputations: Imputations,
+    imputations: CompletedSets,
     analysis: Analysis,
     method: str,
     b: int,
     alpha: float,
     root: int,
     n_jobs: int | None,
-) -> Inference:
-    runner, m = Runner(imputations._binding, analysis), len(imputations)
+) -> Inferred:
+    runner, m = Runner(imputations.binding, analysis), len(imputations)
     points, notes = _analyse_each(imputations, runner)
     outcomes = run_all(
-        ImputeFirst(runner, runner.binding.subjects, imputations._values, b, root), m * b, n_jobs
+        ImputeFirst(runner, runner.binding.units.subjects, imputations.values, b, root),
+        m * b,
+        n_jobs,
     )
     title = f"{METHODS[method].title} (m = {m}, b = {b})"
     return conclude(method, title, runner, points, outcomes, (m, b), alpha, root, notes)
 
 
-def _contenders(source: Fit | Ranking) -> dict[str, Fit]:
+def _contenders(source: Fitted | Ranked) -> dict[str, Fitted]:
     """Leave out candidates so far behind that no resample could put them first."""
-    if isinstance(source, Fit):
+    if isinstance(source, Fitted):
         return {"": source}
     table = source.table
     near = (
         table["delta"]
         <= 6 * table["delta_se"] + 2 * (table["n_params"] - source.best.n_params).abs() + 10
     )
-    return {name: source[name] for name in source if near[name]}
+    return {name: fit for name, fit in source.fits.items() if near[name]}
 
 
 def bootstrap_first(
-    source: Fit | Ranking,
+    source: Fitted | Ranked,
     analysis: Analysis,
     method: str,
     m: int,
@@ -165,11 +167,11 @@ def bootstrap_first(
     alpha: float,
     root: int,
     n_jobs: int | None,
-) -> Inference:
+) -> Inferred:
     contenders = _contenders(source)
     fits = list(contenders.values())
-    runners = [Runner(fit._binding, analysis) for fit in fits]
-    criterion = source.criterion if isinstance(source, Ranking) else "aic"
+    runners = [Runner(fit.binding, analysis) for fit in fits]
+    criterion = source.criterion if isinstance(source, Ranked) else "aic"
     points = (
         _analyse_each(impute(fits[0], 1, None, False, root), runners[0])[0]
         if method == "impute_select"
@@ -185,7 +187,7 @@ def bootstrap_first(
                 for note in (*doubts_for_imputing(fit), *runners[winner].notes(first))
                 if note not in notes
             ]
-            notes += [type(note)(f"Under {name!r}: {note}") if winner else note for note in found]
+            notes += [as_note(note).about(f"Under {name!r}") if winner else note for note in found]
     if method == "boot_mi_pooled":
         notes.append(
             Doubt(
@@ -195,7 +197,7 @@ def bootstrap_first(
         )
     title = f"{METHODS[method].title} ({f'm = {m}, ' if m > 1 else ''}b = {b})"
     result = conclude(method, title, runners[0], points, outcomes, (b, m), alpha, root, notes)
-    if isinstance(source, Ranking):
+    if isinstance(source, Ranked):
         shares = {name: winners[i] / winners.total() for i, name in enumerate(contenders)}
         result.wins = pd.Series(shares, name="wins").reindex(source.table.index, fill_value=0.0)
     return result

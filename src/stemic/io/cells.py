@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import Doubt, counted, quoted
+from stemic.core.errors import counted, quoted
+from stemic.core.notes import Doubt
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.numerals import OTHER_MARK, is_grouped, to_number
 

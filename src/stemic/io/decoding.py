@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from stemic.core.errors import Doubt, StemicError
+from stemic.core.errors import StemicError
+from stemic.core.notes import Doubt
 
 # The UTF-32 marks come first because one of them starts with a UTF-16 mark.
 _MARKS = {

@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from stemic.core.errors import Doubt, StemicError, counted
+from stemic.core.errors import StemicError, counted
+from stemic.core.notes import Doubt
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.dialect import NO_DELIMITER, find_delimiter, records
 from stemic.io.layout import SAMPLE_ROWS, extent, find_header, is_padding

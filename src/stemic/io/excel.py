@@ -12,7 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from stemic.core.errors import Doubt, StemicError, nearest, quoted
+from stemic.core.errors import StemicError, nearest, quoted
+from stemic.core.notes import Doubt
 from stemic.io.codes import Codes
 from stemic.io.extras import require
 from stemic.io.layout import SAMPLE_ROWS, find_header

@@ -2,7 +2,8 @@
 
 from collections import Counter
 
-from stemic.core.errors import Doubt, StemicError, counted
+from stemic.core.errors import StemicError, counted
+from stemic.core.notes import Doubt
 from stemic.io.codes import MISSING_WORDS
 from stemic.io.numerals import is_number
 

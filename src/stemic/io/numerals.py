@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from stemic.core.errors import Doubt, StemicError
+from stemic.core.errors import StemicError
+from stemic.core.notes import Doubt
 
 OTHER_MARK = {".": ",", ",": "."}
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from stemic.core.errors import StemicError, check_choice, warn_of_doubts
+from stemic.core.errors import StemicError, check_choice
+from stemic.core.notes import warn_of_doubts
 from stemic.io.codes import Codes
 from stemic.io.decoding import decode
 from stemic.io.delimited import read_delimited

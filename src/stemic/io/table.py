@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from stemic.core.errors import Doubt, StemicError, counted, quoted
+from stemic.core.errors import StemicError, counted, quoted
+from stemic.core.notes import Doubt
 from stemic.io.cells import clean, convert
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.layout import SAMPLE_ROWS

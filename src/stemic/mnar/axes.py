@@ -13,25 +13,12 @@ from stemic.formula.expressions import Expression, evaluate, is_logical, reads
 from stemic.formula.parsing import Term, parse, quote
 from stemic.model.bound import Binding
 from stemic.model.frames import find_label, labels_of
-from stemic.model.graph import Model
-from stemic.model.specification import Missing
+from stemic.model.graph import ModelSpec
+from stemic.model.specification import make_node
 
 
 @dataclass(frozen=True)
-class Delta:
-    """A shift of a column's missing values, for `sensitivity` (a pattern-mixture model).
-
-    Parameters
-    ----------
-    column : str
-        The shift is on its link scale: the values themselves under a family on the whole line,
-        their log under a positive one, the log odds of a binary, ordinal or Beta column, and the
-        log mean of a count.
-    where : dict, optional
-        Shift only rows with these values of complete columns, such as ``{"arm": "treated"}``.
-        A value may be a list.
-    """
-
+class Shift:
     column: str
     where: Mapping[str, Any] | None = None
 
@@ -46,7 +33,7 @@ class Axis:
     key: tuple[str, str] | None = None  # of a selection coefficient
 
 
-def delta_axis(delta: Delta, binding: Binding) -> Axis:
+def delta_axis(delta: Shift, binding: Binding) -> Axis:
     name = str(delta.column)
     if name not in binding.cells:
         raise StemicError(
@@ -92,8 +79,8 @@ def _measure(binding: Binding, name: str) -> Expression:
 
 
 def with_selection_term(
-    parameter: Any, model: Model, binding: Binding, notes: list[str]
-) -> tuple[Model, tuple[str, str]]:
+    parameter: Any, model: ModelSpec, binding: Binding, notes: list[str]
+) -> tuple[ModelSpec, tuple[str, str]]:
     """Return a model that has the coefficient, adding its term or node if need be, and its name."""
     if not (
         isinstance(parameter, tuple | list)
@@ -115,35 +102,35 @@ def with_selection_term(
     name = f"missing({column[1]})"
     if name not in [node.name for node in model.nodes]:
         model = model.replace(
-            Missing(f"{quote(column[1])} ~ 1")._with_terms(_complete_terms(binding))
+            make_node("Missing", f"{quote(column[1])} ~ 1").with_terms(_complete_terms(binding))
         )
-        notes.append(f"The model had no node {name!r}, so it was given {model._node(name)!r}.")
+        notes.append(f"The model had no node {name!r}, so it was given {model.node(name)!r}.")
     elif (name, text) in binding.parameters.labels:
         return model, (name, text)
-    node = model._node(name)
+    node = model.node(name)
     term, coefficient = _term(text, binding, notes)
     if (name, coefficient) in binding.parameters.labels:
         return model, (name, coefficient)
-    if term.key not in {known.key for known in node._formula.terms}:
-        model = model.replace(node._with_terms([*node._formula.terms, term]))
+    if term.key not in {known.key for known in node.formula.terms}:
+        model = model.replace(node.with_terms([*node.formula.terms, term]))
         notes.append(f"The term {term.name!r} was added to the node {name!r}.")
     return model, (name, coefficient)
 
 
 def _complete_terms(binding: Binding) -> list[Term]:
     """One fully observed term for each use that the model makes of a complete column."""
-    nodes = [node for node in binding.model.nodes if not node._link]
+    nodes = [node for node in binding.model.nodes if not node.is_missingness]
     terms = {
         t.key: t
         for node in nodes
-        for t in node._formula.terms
+        for t in node.formula.terms
         if not binding.missing.keys() & set(t.columns)
     }
     used = {column for term in terms.values() for column in term.columns}
     for node in nodes:
-        for name in filter(None, (node._column, node._event)):
+        for name in filter(None, (node.column, node.event)):
             if name not in binding.missing and name not in used:
-                code = f"C({quote(name)})" if node._family.support == "nominal" else quote(name)
+                code = f"C({quote(name)})" if node.family.support == "nominal" else quote(name)
                 terms |= {term.key: term for term in parse(f"y ~ {code}").terms}
     return list(terms.values())
 
@@ -182,12 +169,12 @@ def selection_axis(key: tuple[str, str], binding: Binding) -> Axis:
     block = binding.parameters.locate(key[0])[0]
     expression = block.columns[block.position(key[1])].expression
     incomplete = sorted(
-        reads(expression) & binding.cells.keys(), key=lambda c: (c != block.node._column, c)
+        reads(expression) & binding.cells.keys(), key=lambda c: (c != block.node.column, c)
     )
     if not incomplete:
         raise StemicError(
             f"The term {key[1]!r} is fully observed, so it says nothing about MNAR. Name a term "
-            f"of an incomplete column, such as {block.node._column!r}."
+            f"of an incomplete column, such as {block.node.column!r}."
         )
     name, spread = (
         incomplete[0],
@@ -195,7 +182,7 @@ def selection_axis(key: tuple[str, str], binding: Binding) -> Axis:
     )
     nominal = binding.cells[name].family.support == "nominal"
     # An odds ratio of 7 for one standard deviation is stronger than almost any measured predictor.
-    reach = (2.0 if block.node._link == "logit" else 1.2) / spread
+    reach = (2.0 if block.node.link == "logit" else 1.2) / spread
     group = np.ones(len(binding.frame), dtype=bool)
     measure = expression if nominal and reads(expression) == {name} else _measure(binding, name)
     return Axis(f"{key[1]} in {key[0]}", name, measure, group, reach, key)

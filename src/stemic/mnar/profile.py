@@ -5,25 +5,25 @@ import itertools
 import numpy as np
 import scipy
 
-from stemic.estimation.fitted import Fit, fit_binding
+from stemic.estimation.fitted import Fitted, fit_binding
 from stemic.estimation.maximise import Settings
 from stemic.mnar.axes import Axis
-from stemic.model.bound import Binding
+from stemic.model.bound import learn_and_bind
 
 
 class Profile:
     """Refits a model with coefficients held, each time from the nearest fit so far."""
 
-    def __init__(self, free: Fit, axes: list[Axis], seed: int) -> None:
+    def __init__(self, free: Fitted, axes: list[Axis], seed: int) -> None:
         self.free, self._seed = free, seed
         self._keys = [axis.key for axis in axes if axis.key is not None]
         self._scales = np.array([axis.reach for axis in axes if axis.key is not None])
-        self._fits: dict[tuple[float, ...], Fit] = {self.estimate: free}
-        self._held: dict[tuple[float, ...], Fit] = {(): free}
+        self._fits: dict[tuple[float, ...], Fitted] = {self.estimate: free}
+        self._held: dict[tuple[float, ...], Fitted] = {(): free}
 
     @property
     def estimate(self) -> tuple[float, ...]:
-        record = self.free._record
+        record = self.free
         values = [
             record.parameters.one_to_user(record.theta[None], record.parameters.position(key))[0]
             for key in self._keys
@@ -33,23 +33,23 @@ class Profile:
     def distance(self, a: tuple[float, ...], b: tuple[float, ...]) -> float:
         return float(np.linalg.norm(np.subtract(a, b) / self._scales))
 
-    def at(self, values: tuple[float, ...]) -> Fit:
+    def at(self, values: tuple[float, ...]) -> Fitted:
         if values not in self._held:
-            old = self.free._binding
-            binding = Binding(
+            old = self.free.binding
+            binding = learn_and_bind(
                 old.model,
                 old.frame,
-                old.weights_column,
-                old.fixed | dict(zip(self._keys, values, strict=True)),
+                old.units.column,
+                dict(old.fixed) | dict(zip(self._keys, values, strict=True)),
             )
             start = self._fits[
                 min(self._fits, key=lambda known: self.distance(known, values))
-            ]._record.theta
+            ].theta
             fit = self._fits[values] = self._held[values] = fit_binding(
                 binding, Settings(), self._seed, start
             )
             if fit.llf > self.free.llf + 0.05:  # the free fit had stopped on a lower peak
-                higher = fit_binding(old, Settings(), self._seed, fit._record.theta)
+                higher = fit_binding(old, Settings(), self._seed, fit.theta)
                 self.free = max(self.free, higher, key=lambda candidate: candidate.llf)
         return self._held[values]
 

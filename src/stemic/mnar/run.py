@@ -6,39 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from stemic.choice.ranking import Ranking
-from stemic.core.errors import (
-    StemicError,
-    check_alpha,
-    check_choice,
-    check_count,
-    warn_of_doubts,
-)
+from stemic.core.errors import StemicError, check_alpha, check_choice, check_count
 from stemic.core.seeds import Seed, root_seed
 from stemic.core.workers import one_blas_thread
-from stemic.estimation.fitted import Fit, fit_binding
+from stemic.estimation.fitted import Fitted, fit_binding
 from stemic.estimation.maximise import Settings
 from stemic.estimation.priors import check_distribution
 from stemic.inference.analysis import Analysis
 from stemic.mnar.axes import (
     Axis,
-    Delta,
+    Shift,
     default_values,
     delta_axis,
     selection_axis,
     with_selection_term,
 )
-from stemic.mnar.curve import Sensitivity
+from stemic.mnar.curve import Curve
 from stemic.mnar.profile import Profile
 from stemic.mnar.study import Study
-from stemic.model.bound import Binding
+from stemic.model.bound import learn_and_bind
 
-Parameter = tuple[str, str] | Delta
+Parameter = tuple[str, str] | Shift
 _MOST_POINTS = 2_500
 
 
 def sensitivity(
-    fit: Fit | Ranking,
+    fit: Fitted,
     parameter: Parameter | Sequence[Parameter],
     values: Sequence[Any] | None = None,
     analysis: Analysis | None = None,
@@ -48,39 +41,7 @@ def sensitivity(
     m: int = 50,
     alpha: float = 0.05,
     seed: Seed = None,
-) -> Sensitivity:
-    """See whether a conclusion survives if the data are not missing at random.
-
-    Parameters
-    ----------
-    fit : Fit or Ranking
-        MAR or MNAR. A ranking stands for its winner.
-    parameter : (node, term) or Delta, or a list of two
-        A selection coefficient such as ``("missing(x)", "x")`` is held at each value while the
-        rest is refitted. Its term or node is added if the model lacks it.
-    values : sequence, optional
-        For two parameters, a pair of sequences, which are crossed. By default a coefficient
-        spans log odds of about ±2 for one standard deviation, and a shift ±1 standard deviation.
-    analysis : Regression or callable, optional
-    prior : frozen SciPy distribution, optional
-        An expert's belief about one parameter. The result's ``combined`` then holds the analysis
-        averaged over its posterior.
-    method : {"rubin", "mi_boot"}, optional
-        By default "rubin", unless the analysis gives no variance.
-    m : int
-        Imputations at each value, all from the same random numbers.
-    alpha : float
-    seed : int or numpy.random.Generator, optional
-
-    Returns
-    -------
-    Sensitivity
-    """
-    fit = fit.best if isinstance(fit, Ranking) else fit
-    if not isinstance(fit, Fit):
-        raise StemicError(
-            f"sensitivity needs a Fit, not {type(fit).__name__}. Call model.fit(data) first."
-        )
+) -> Curve:
     check_choice("method", method, (None, "rubin", "mi_boot"))
     check_count("m", m, 2)
     alpha, root, notes = check_alpha(alpha), root_seed(seed), list[str]()
@@ -104,7 +65,7 @@ def sensitivity(
         if study.profile.estimate and not np.isinf(study.profile.free.bse.get(axes[0].key, 0))
         else ()
     )
-    curve = Sensitivity(
+    curve = Curve(
         axes,
         profile,
         table,
@@ -116,11 +77,10 @@ def sensitivity(
         root,
         list(dict.fromkeys(notes)),
     )
-    warn_of_doubts(curve.notes)
     return curve
 
 
-def _axes(fit: Fit, parameter: Any, root: int, notes: list[str]) -> tuple[list[Axis], Fit]:
+def _axes(fit: Fitted, parameter: Any, root: int, notes: list[str]) -> tuple[list[Axis], Fitted]:
     """Return the axes, and the fit in which their selection coefficients are free."""
     several = isinstance(parameter, list | tuple) and not any(
         isinstance(part, str) for part in parameter
@@ -128,9 +88,9 @@ def _axes(fit: Fit, parameter: Any, root: int, notes: list[str]) -> tuple[list[A
     parameters = list(parameter) if several else [parameter]
     if len(parameters) not in (1, 2):
         raise StemicError(f"sensitivity varies one parameter or two, not {len(parameters)}.")
-    binding, model, keys = fit._binding, fit.model, {}
+    binding, model, keys = fit.binding, fit.model, {}
     for i, each in enumerate(parameters):
-        if not isinstance(each, Delta):
+        if not isinstance(each, Shift):
             model, keys[i] = with_selection_term(each, model, binding, notes)
     fixed = {
         key: value
@@ -138,17 +98,17 @@ def _axes(fit: Fit, parameter: Any, root: int, notes: list[str]) -> tuple[list[A
         if binding.parameters.labels[binding.parameters.position(key)] not in keys.values()
     }
     if model != fit.model or fixed != binding.fixed:
-        binding = Binding(model, binding.frame, binding.weights_column, fixed)
+        binding = learn_and_bind(model, binding.frame, binding.units.column, fixed)
     axes = [
         selection_axis(keys[i], binding) if i in keys else delta_axis(each, binding)
         for i, each in enumerate(parameters)
     ]
     if len({axis.label for axis in axes}) < len(axes):
         raise StemicError(f"Both parameters are {axes[0].label!r}. Give two that differ.")
-    return axes, fit if binding is fit._binding else fit_binding(binding, Settings(), root)
+    return axes, fit if binding is fit.binding else fit_binding(binding, Settings(), root)
 
 
-def _grids(values: Any, axes: list[Axis], free: Fit) -> list[np.ndarray]:
+def _grids(values: Any, axes: list[Axis], free: Fitted) -> list[np.ndarray]:
     if values is None:
         estimates = [
             free.params.get(a.key, 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stemic.mnar.axes import Axis
-from stemic.model.bound import Binding
+from stemic.model.bound import Binding, bind
 from stemic.model.frames import Values
 
 
@@ -43,14 +43,8 @@ class Shifted:
         others = [binding.missing[name][rows] for name in binding.cells if name not in continuous]
         again = np.flatnonzero(touched & np.any(others, axis=0))
         if len(again):
-            given = Binding(
-                binding.model,
-                binding.frame.take(rows[again]),
-                None,
-                binding.fixed,
-                binding.schema,
-                imputed={name: drawn[name][again] for name in continuous},
-            )
+            moved = {name: drawn[name][again] for name in continuous}
+            given = bind(binding.layout, binding.data.take(rows[again]).with_values(moved))
             tilts = {name: amount[again] for name, amount in tilts.items()}
             for name, values in _tilted_draw(
                 given, theta, np.arange(len(again)), seed + 1, tilts

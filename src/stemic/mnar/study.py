@@ -1,5 +1,6 @@
 """Refit, impute and analyse at each value of a sensitivity parameter."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -9,17 +10,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from stemic.core.errors import (
-    Doubt,
-    listing,
-)
+from stemic.core.errors import listing
+from stemic.core.notes import Doubt, doubts
 from stemic.core.workers import progress
-from stemic.estimation.fitted import Fit
+from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import sample_posterior
 from stemic.formula.expressions import evaluate
-from stemic.imputation.completed_sets import Imputations, impute
+from stemic.imputation.completed_sets import CompletedSets, impute
 from stemic.inference.analysis import Analysis, Runner
-from stemic.inference.intervals import Inference
+from stemic.inference.intervals import Inferred
 from stemic.inference.schemes import impute_first, pool_imputations
 from stemic.mnar.axes import (
     Axis,
@@ -52,9 +51,9 @@ class Study:
             root,
         )
         if analysis is not None and method is None:
-            binding = profile.free._binding
+            binding = profile.free.binding
             trial = Runner(binding, analysis).run(
-                binding.subjects, binding.draw(profile.free._record.theta, binding.subjects, 0)
+                binding.units.subjects, binding.draw(profile.free.theta, binding.units.subjects, 0)
             )
             method = "rubin" if trial.covariance is not None else "mi_boot"
         self.method = method
@@ -62,15 +61,15 @@ class Study:
     def _held(self, point: Point) -> Point:
         return tuple(value for axis, value in zip(self.axes, point, strict=True) if axis.key)
 
-    def _imputations(self, fit: Fit, point: Sequence[Any], m: int, proper: Any) -> Imputations:
+    def _imputations(self, fit: Fitted, point: Sequence[Any], m: int, proper: Any) -> CompletedSets:
         imputations = impute(fit, m, None, proper, self.root)
         if shifts := [
             (axis, value) for axis, value in zip(self.axes, point, strict=True) if not axis.key
         ]:
-            imputations._draw = Shifted(fit._binding, shifts)
+            return dataclasses.replace(imputations, sampler=Shifted(fit.binding, shifts))
         return imputations
 
-    def _analyse(self, imputations: Imputations) -> Inference:
+    def _analyse(self, imputations: CompletedSets) -> Inferred:
         assert self.analysis is not None
         if self.method == "rubin":
             return pool_imputations(imputations, self.analysis, self.alpha)
@@ -78,14 +77,14 @@ class Study:
             imputations, self.analysis, "mi_boot", _RESAMPLES, self.alpha, self.root, 1
         )
 
-    def _implied(self, fit: Fit, point: Point) -> list[float]:
+    def _implied(self, fit: Fitted, point: Point) -> list[float]:
         """For each axis, the mean of the missing values less the mean of the observed."""
-        binding, rows = fit._binding, fit._binding.subjects
+        binding, rows = fit.binding, fit.binding.units.subjects
         gaps = [(binding.missing[axis.column] & axis.group)[rows] for axis in self.axes]
         imputations = self._imputations(
             fit, point, min(math.ceil(5000 / min(g.sum() for g in gaps)), 30), False
         )
-        drawn = [imputations._values(j) for j in range(len(imputations))]
+        drawn = [imputations.values(j) for j in range(len(imputations))]
         implied = []
         for axis, gap in zip(self.axes, gaps, strict=True):
             measured = np.mean([evaluate(axis.measure, values) for values in drawn], axis=0)
@@ -106,7 +105,7 @@ class Study:
                 if self.analysis is not None:
                     result = self._analyse(self._imputations(fit, point, self.m, True))
                     tables[point] = result.table
-                    notes += [note for note in result.notes if isinstance(note, Doubt)]
+                    notes += doubts(result.notes)
                 bar.update()
         if stuck := [point for point in points if not self.profile.at(self._held(point)).converged]:
             notes.append(
@@ -136,18 +135,18 @@ class Study:
             [tables[point] for point in points], keys=index, names=[*names, "term"]
         )
 
-    def under_prior(self, prior: Any) -> Inference:
+    def under_prior(self, prior: Any) -> Inferred:
         (axis,), free, m = self.axes, self.profile.free, max(self.m, _UNDER_PRIOR)
         # The data say nothing about a shift, so its posterior is its prior.
         proper = sample_posterior(free, {axis.key: prior}, 2 * m, self.root) if axis.key else True
         result = self._analyse(self._imputations(free, [prior], m, proper))
-        result._title = (
+        result.title = (
             f"Averaged over the posterior of the {'coefficient' if axis.key else 'shift'}"
         )
         if not isinstance(proper, bool):
-            record = free._record
+            record = free
             drawn = record.parameters.one_to_user(
-                proper._thetas, record.parameters.position(axis.key)
+                proper.thetas, record.parameters.position(axis.key)
             )[0]
             before, after = (
                 listing(f"{v:.3g}" for v in q).replace(" and ", " to ")

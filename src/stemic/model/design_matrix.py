@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +69,11 @@ class Designer:
         self.frame, self.values, self.schema = frame, values, schema
         self._coded: dict[Factor, _Coded] = {}
 
+    @classmethod
+    def without_data(cls, schema: Schema) -> "Designer":
+        """Make a designer that only recalls what the schema has learnt."""
+        return cls(pd.DataFrame(), defaultdict(lambda: np.empty(0)), schema)
+
     def design(self, formula: Formula, intercept: bool | None = None) -> list[Column]:
         """Code a formula's terms at full rank, named as formulaic names them.
 
@@ -112,7 +118,7 @@ class Designer:
             kind = {"boolean": bool, "integer": int}.get(types.infer_dtype(cells), float)
             return [kind(value) for value in found]
 
-        labels = self.schema.recall(f"levels {expression!r}", learn)
+        labels = self.schema.recall("levels", expression, learn)
         refuse_unseen(name, ~np.isin(observed, labels), observed, labels)
         return [(label, float(label)) for label in labels]
 
@@ -179,7 +185,7 @@ class Designer:
                     f"Its options are {quoted(known)}."
                 ) from None
 
-        breaks, tables = self.schema.recall(f"basis {factor.syntax!r}", learn)
+        breaks, tables = self.schema.recall("basis", factor.syntax, learn)
         start = 0 if options.get("include_intercept") else 1
         return _Coded(
             [
@@ -233,7 +239,7 @@ class Designer:
                 raise StemicError(f"Column {quoted(reads(inner))} is constant. Remove its term.")
             return [float(observed.mean()), float(observed.std(ddof=1))]
 
-        centre, spread = self.schema.recall(f"moments {inner!r}", learn)
+        centre, spread = self.schema.recall("moments", inner, learn)
         return ("standard", inner, centre, spread if function == "scale" else 1.0)
 
     def _checked(self, expression: Expression, factor: Factor) -> Expression:

@@ -18,6 +18,7 @@ _ENOUGH_ROWS = 1000
 def check_estimable(
     block: Block,
     table: np.ndarray,
+    *,
     slots: list[int],
     response: int,
     weights: np.ndarray,
@@ -32,7 +33,7 @@ def check_estimable(
         raise StemicError(
             f"The node for {name!r} has {counted(needed, 'parameter')} and only "
             f"{counted(subjects, 'row')} to estimate them from. Remove some of "
-            f"{quoted(block.node._formula.columns)}."
+            f"{quoted(block.node.formula.columns)}."
         )
     terms = [block.columns[j].name if j else None for j in used]
     _check(name, table, counted_rows, [slots[j] for j in used], terms, False)

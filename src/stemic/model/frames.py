@@ -1,6 +1,5 @@
 """A user's frame as arrays of numbers, and what was learned in reading it."""
 
-import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,9 +9,10 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, nearest, quoted
+from stemic.core.notes import Note, remark
+from stemic.formula.expressions import Expression
 
 MAX_LEVELS = 200
-MAX_SUBJECTS = 20_000_000
 
 # One float array for each column: its numbers, or the positions of its text levels. NaN is missing.
 Values = dict[str, np.ndarray]
@@ -26,20 +26,21 @@ class Schema:
     """
 
     levels: dict[str, list[Any] | None] = field(default_factory=dict)  # None for a numeric column
-    statistics: dict[str, Any] = field(default_factory=dict)  # centres, scales, knots and the like
+    # Centres, scales, knots and the like, by their kind and the expression that they describe.
+    statistics: dict[tuple[str, Expression], Any] = field(default_factory=dict)
 
-    def recall(self, key: str, compute: Callable[[], Any]) -> Any:
+    def recall(self, kind: str, subject: Expression, compute: Callable[[], Any]) -> Any:
         """Return a statistic, computing it only from the first data that this schema meets."""
-        if key not in self.statistics:
-            self.statistics[key] = compute()
-        return self.statistics[key]
+        if (kind, subject) not in self.statistics:
+            self.statistics[kind, subject] = compute()
+        return self.statistics[kind, subject]
 
     def read(
         self,
         frame: pd.DataFrame,
         names: Iterable[str],
         categorical: Iterable[str] = (),
-        notes: list[str] | None = None,
+        notes: list[Note] | None = None,
     ) -> Values:
         """Read columns as numbers. Text that looks numeric stays text only in `categorical`."""
         labels, declared = labels_of(frame), set(categorical)
@@ -50,7 +51,7 @@ class Schema:
                 self.levels[name] = _learn_levels(series, name, name in declared, notes)
             levels = self.levels[name]
             values[name] = (
-                _numbers(series, name) if levels is None else _codes(series, name, levels)
+                read_numbers(series, name) if levels is None else _codes(series, name, levels)
             )
         return values
 
@@ -107,24 +108,8 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def read_weights(frame: pd.DataFrame, name: Any) -> np.ndarray:
-    """Read frequency weights, or ones if `name` is None."""
-    if name is None:
-        return np.ones(len(frame))
-    if not isinstance(name, str | numbers.Integral):
-        raise StemicError("weights must be the name of a column of frequency counts.")
-    name, remedy = str(name), "Frequency weights count subjects: use whole numbers, 0 or more."
-    weights = _numbers(frame[find_label(labels_of(frame), name)], name)
-    refuse(name, np.isnan(weights), weights, "missing", remedy)
-    refuse(name, weights < 0, weights, "that cannot be a weight (negative)", remedy)
-    refuse(name, weights % 1 != 0, weights, "that cannot be a weight (fractional)", remedy)
-    if not weights.any():
-        raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
-    return weights
-
-
 def _learn_levels(
-    series: pd.Series, name: str, declared: bool, notes: list[str] | None
+    series: pd.Series, name: str, declared: bool, notes: list[Note] | None
 ) -> list[Any] | None:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -146,7 +131,8 @@ def _learn_levels(
         if text.mean() <= 0.5:
             refuse(name, text, cells, "of text among numbers", _STRAY_REMEDY)
             if notes is not None:
-                notes.append(f"Column {name!r} holds numbers as text, and was read as numbers.")
+                finding = f"Column {name!r} holds numbers as text, and was read as numbers."
+                notes.append(remark("numbers as text", finding))
             return None
     try:
         return check_levels(name, sorted(map(plain, pd.unique(cells)), key=str))
@@ -171,7 +157,7 @@ def check_levels(name: str, levels: list[Any]) -> list[Any]:
     return levels
 
 
-def _numbers(series: pd.Series, name: str) -> np.ndarray:
+def read_numbers(series: pd.Series, name: str) -> np.ndarray:
     if types.is_complex_dtype(series.dtype):
         raise StemicError(f"Column {name!r} holds complex numbers. Convert it to real numbers.")
     if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):

@@ -18,7 +18,7 @@ from stemic.core.errors import StemicError, nearest
 from stemic.formula.expressions import Expression, is_logical, product
 from stemic.model.design_matrix import Column, Designer
 from stemic.model.response import Response, moments, starting_point
-from stemic.model.specification import Node
+from stemic.model.specification import NodeSpec
 
 MAX_PARAMETERS = 6_000
 
@@ -30,12 +30,12 @@ class Block:
     """
 
     def __init__(
-        self, node: Node, response: Response, designer: Designer, fixed: Mapping[str, float]
+        self, node: NodeSpec, response: Response, designer: Designer, fixed: Mapping[str, float]
     ) -> None:
         self.node, self.response, self.family = node, response, response.family
         self.ordinal = self.family.support == "ordered"
-        self.columns = designer.design(node._formula, True if self.ordinal else None)
-        shown = not self.ordinal and node._formula.intercept
+        self.columns = designer.design(node.formula, True if self.ordinal else None)
+        shown = not self.ordinal and node.formula.intercept
         if not self.columns or self.columns[0].factors:
             self.columns.insert(0, Column("Intercept", "Intercept", ()))
         self.etas = len(response.labels) - 1 if self.family.support == "nominal" else 1

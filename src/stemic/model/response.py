@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from stemic.core.errors import Doubt, StemicError, counted, quoted
+from stemic.core.errors import StemicError, counted, quoted
+from stemic.core.notes import Note, doubt, remark
 from stemic.families.custom import safely
 from stemic.families.registry import CONTINUOUS, FINITE, Family
 from stemic.formula.expressions import ONE, Expression, evaluate
 from stemic.model.design_matrix import Designer
-from stemic.model.frames import refuse
-from stemic.model.specification import Node
+from stemic.model.frames import labels_of, refuse
+from stemic.model.specification import NodeSpec
 
 
 @dataclass(frozen=True)
@@ -68,41 +69,69 @@ class Response:
         return link
 
 
-def read_response(node: Node, designer: Designer, notes: list[str] | None) -> Response:
-    """Describe a node's response. `notes` is None for new rows, which may be few and alike."""
-    family, name = node._family, node._column
-    values = designer.values[name]
-    if notes is not None and np.isnan(values).all():
-        raise StemicError(
-            f"Column {name!r} has no observed value, so nothing about it can be estimated. "
-            "Remove it from the model."
-        )
-    if node._link:
-        if notes is not None and not evaluate(("missing", name), designer.values).any():
-            raise StemicError(f"Column {name!r} has no missing value. Remove its Missing node.")
-        return Response(
-            family, ("missing", name), ("missing", name), labels=["observed", "missing"]
-        )
+def check_response(node: NodeSpec, designer: Designer) -> None:
+    """Refuse values that a node's family cannot take."""
+    if node.is_missingness:
+        return
+    family, name = node.family, node.column
     if family.support in FINITE:
-        return _finite(node, designer, notes)
+        designer.levels(("col", name))  # which refuses a level that the schema has not seen
+        return
     if (levels := designer.schema.levels[name]) is not None:
         raise StemicError(
             f"Column {name!r} holds text or categories, such as {levels[0]!r}, and {family.name} "
             f"needs numbers. Use {'Bernoulli' if len(levels) == 2 else 'Multinomial or Ordinal'}."
         )
-    column = designer.scalar(node._formula.responses[0])
+    values = designer.values[name]
     bad, fault, remedy = family.outside(values)
     refuse(name, bad, values, f"{fault}, where {family.name} has no likelihood", remedy)
-    link = Response(family, column, column).link
-    if family.support == "count":
-        link = ("log", ("add", column, ("const", 0.5)))
-    centre, scale = moments(designer, link)
-    if notes is not None and np.nanmin(values) == np.nanmax(values):
+    if node.event is not None:
+        _check_events(node, designer)
+
+
+def check_estimable_response(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
+    """Refuse a response that could not inform its node. New rows, which may be few, need not."""
+    name = node.column
+    values = designer.values[name]
+    if np.isnan(values).all():
+        raise StemicError(
+            f"Column {name!r} has no observed value, so nothing about it can be estimated. "
+            "Remove it from the model."
+        )
+    if node.is_missingness:
+        if not evaluate(("missing", name), designer.values).any():
+            raise StemicError(f"Column {name!r} has no missing value. Remove its Missing node.")
+    elif node.family.support in FINITE:
+        _check_levels(node, designer, notes)
+    elif np.nanmin(values) == np.nanmax(values):
         raise StemicError(f"Column {name!r} is constant. Remove its node and its terms.")
+    if node.event is not None:
+        _note_censoring(node, designer, notes)
+
+
+def describe_response(node: NodeSpec, designer: Designer) -> Response:
+    family, name = node.family, node.column
+    if node.is_missingness:
+        indicator = ("missing", name)
+        return Response(family, indicator, indicator, labels=["observed", "missing"])
+    column = ("col", name)
+    if family.support in FINITE:
+        labels, values = zip(*designer.levels(column), strict=True)
+        is_text = designer.schema.levels[name] is not None
+        cell = column if is_text else ("code", column, values)
+        return Response(family, column, cell, labels=list(labels), level_values=values)
     if family.support == "count":
-        largest = designer.schema.recall(f"largest {name!r}", lambda: float(np.nanmax(values)))
+        centre, scale = moments(designer, ("log", ("add", column, ("const", 0.5))))
+        largest = designer.schema.recall(
+            "largest", column, lambda: float(np.nanmax(designer.values[name]))
+        )
         return Response(family, column, column, centre, scale, largest=largest)
-    event = _event(node, designer, notes) if node._event else ONE
+    link = Response(family, column, column).link
+    centre, scale = moments(designer, link)
+    event = ONE
+    if node.event is not None:
+        code = event_code(node.event, designer, None)
+        event = ("or", ("missing", name), ("is", ("col", node.event), code))
     return Response(family, column, ("standard", link, centre, scale), centre, scale, event=event)
 
 
@@ -117,13 +146,12 @@ def moments(designer: Designer, expression: Expression) -> list[float]:
             return [float(observed[0]), 1.0]
         return [float(observed.mean()), float(observed.std())]
 
-    return designer.schema.recall(f"scaling {expression!r}", learn)
+    return designer.schema.recall("scaling", expression, learn)
 
 
-def _finite(node: Node, designer: Designer, notes: list[str] | None) -> Response:
-    family, name = node._family, node._column
-    column = ("col", name)
-    labels, values = zip(*designer.levels(column), strict=True)
+def _check_levels(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
+    family, name = node.family, node.column
+    labels = [label for label, _ in designer.levels(("col", name))]
     if len(labels) < 2:
         raise StemicError(
             f"Column {name!r} is constant at {labels[0]!r}. Remove its node and its terms."
@@ -133,63 +161,66 @@ def _finite(node: Node, designer: Designer, notes: list[str] | None) -> Response
             f"Column {name!r} has {len(labels)} levels ({quoted(labels, 5)}) and {family.name} "
             "needs two. Use Multinomial or Ordinal, or recode it."
         )
-    text = designer.schema.levels[name] is not None
-    if notes is not None and family.support == "ordered" and text and len(labels) > 2:
-        dtype = designer.frame.rename(columns=str)[name].dtype
+    is_text = designer.schema.levels[name] is not None
+    if family.support == "ordered" and is_text and len(labels) > 2:
+        dtype = designer.frame[labels_of(designer.frame)[name]].dtype
         if not getattr(dtype, "ordered", False):
-            notes.append(
-                Doubt(
-                    f"Column {name!r} has no declared order, so its levels were taken as "
-                    f"{' < '.join(map(str, labels))}. If that is wrong, make it an ordered "
-                    "categorical."
-                )
+            finding = (
+                f"Column {name!r} has no declared order, so its levels were taken as "
+                f"{' < '.join(map(str, labels))}."
             )
-    cell = column if text else ("code", column, values)
-    return Response(family, column, cell, labels=list(labels), level_values=values)
+            advice = "If that is wrong, make it an ordered categorical."
+            notes.append(doubt("undeclared order", finding, advice))
 
 
-def event_code(name: str, designer: Designer, notes: list[str] | None) -> float:
+def event_code(name: str, designer: Designer, notes: list[Note] | None) -> float:
     """Check an event column, and return the value that marks an event."""
-    events, remedy = designer.values[name], "Code it 1 for an event and 0 for a censored time."
+    events = designer.values[name]
+    remedy = "Code it 1 for an event and 0 for a censored time."
     if (levels := designer.schema.levels[name]) is not None:
         raise StemicError(f"The event column {name!r} holds text, such as {levels[0]!r}. {remedy}")
-    seen = set(events[~np.isnan(events)].tolist())
-    code = designer.schema.recall(f"event {name!r}", lambda: 2.0 if seen == {1, 2} else 1.0)
+    used = set(events[~np.isnan(events)].tolist())
+    code = designer.schema.recall("event", ("col", name), lambda: 2.0 if used == {1, 2} else 1.0)
     other = ~np.isin(events, [code - 1, code]) & ~np.isnan(events)
     refuse(name, other, events, "other than 0 or 1", remedy)
-    if notes is not None and code not in seen:
+    if notes is not None and code not in used:
         raise StemicError(f"The event column {name!r} records no event. {remedy}")
     if notes is not None and code == 2:
-        notes.append(f"The event column {name!r} is coded 1 and 2, and 2 was taken as the event.")
+        finding = f"The event column {name!r} is coded 1 and 2, and 2 was taken as the event."
+        notes.append(remark("event coding", finding))
     return code
 
 
-def _event(node: Node, designer: Designer, notes: list[str] | None) -> Expression:
-    name = str(node._event)
-    code = event_code(name, designer, notes)
+def _untimed(node: NodeSpec, designer: Designer) -> np.ndarray:
+    was_missing = evaluate(("missing", node.column), designer.values) > 0
+    return was_missing | np.isnan(designer.values[node.column])
+
+
+def _check_events(node: NodeSpec, designer: Designer) -> None:
+    name = str(node.event)
+    event_code(name, designer, None)
     events = designer.values[name]
-    untimed = (
-        evaluate(("missing", node._column), designer.values)
-        + np.isnan(designer.values[node._column])
-        > 0
-    )
     refuse(
         name,
-        np.isnan(events) & ~untimed,
+        np.isnan(events) & ~_untimed(node, designer),
         events,
         "missing where the time is known",
         "An event indicator cannot be imputed without a model of censoring. Code it 0 to treat "
         "those times as censored.",
     )
-    if notes is not None and untimed.any() and (events == code - 1).any():
-        notes.append(
-            Doubt(
-                f"Column {node._column!r} lacks {counted(untimed.sum(), 'time')}. These rows are "
-                f"fitted and imputed as uncensored event times, whatever {name!r} says, because "
-                "censoring is not modelled."
-            )
+
+
+def _note_censoring(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
+    name = str(node.event)
+    censored = designer.values[name] == event_code(name, designer, notes) - 1
+    untimed = _untimed(node, designer)
+    if untimed.any() and censored.any():
+        finding = f"Column {node.column!r} lacks {counted(untimed.sum(), 'time')}."
+        advice = (
+            f"These rows are fitted and imputed as uncensored event times, whatever {name!r} "
+            "says, because censoring is not modelled."
         )
-    return ("or", ("missing", node._column), ("is", ("col", name), code))
+        notes.append(doubt("missing times", finding, advice))
 
 
 def starting_point(response: Response, designer: Designer) -> list[float]:
@@ -224,7 +255,7 @@ def starting_point(response: Response, designer: Designer) -> list[float]:
             starts, key=lambda start: _log_likelihood(family, y[:: len(y) // 200 + 1], start[1:])
         )
 
-    return designer.schema.recall(f"start {response.column!r}", search)
+    return designer.schema.recall("start", response.column, search)
 
 
 def _log_likelihood(family: Family, y: np.ndarray, u: list[float]) -> float:

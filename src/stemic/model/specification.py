@@ -1,326 +1,154 @@
-"""Nodes: one conditional distribution each."""
+"""What one node of a joint model says."""
 
 import dataclasses
+import enum
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from stemic.core.errors import StemicError, check_choice
-from stemic.families.custom import custom_family
-from stemic.families.registry import Family, find_family, register
+from stemic.families.registry import Family, find_family
 from stemic.formula.parsing import Factor, Formula, Term, parse, quote
 
+_FAMILY_OF_LINK = {"logit": "Bernoulli", "probit": "Probit"}
 
-class Node:
-    """One conditional distribution, ``Family("response ~ terms")``.
 
-    Attributes
-    ----------
-    name : str
-        The column that it models, or ``missing(column)``.
-    formula : str
-    family : str
-    """
+class Role(enum.Enum):
+    """What a node gives a distribution to."""
 
-    _family: Family
-    _formula: Formula
-    _column: str
-    _event: str | None = None
-    _link: str | None = None  # of a Missing node
+    VALUES = enum.auto()  # of its column
+    MISSINGNESS = enum.auto()  # whether its column is missing
 
-    def __init__(self, formula: str) -> None:
-        self._declare(find_family(type(self).__name__), formula)
 
-    def _declare(self, family: Family, text: str) -> None:
-        formula = parse(text)
-        match [response.syntax for response in formula.responses]:
-            case [("col", column)]:
-                pass
-            case [("call", "log", (("col", column),), _)] if family.name in ("Normal", "LogNormal"):
-                if family.name == "LogNormal":
-                    raise StemicError(
-                        f"LogNormal({text!r}) would take the log twice. Put {quote(column)} "
-                        "itself on the left."
-                    )
-                family = find_family("LogNormal")
-            case [("call", "missing", (("col", column),), _)] if self._link:
-                pass
-            case _:
-                raise StemicError(
-                    f"The left of {text!r} must be one column. For a transformed response use "
-                    "LogNormal or BoxCox, or make it a column; for several, MultivariateNormal."
-                )
-        if formula.indicators and not self._link:
-            raise StemicError(
-                f"The node for {column!r} uses missing({formula.indicators[0]}), which only a "
-                "Missing node can. To let a column's missingness depend on values, give it a "
-                "Missing node."
-            )
-        response = Factor(column, quote(column), ("col", column))
-        self._family, self._column = family, column
-        self._formula = dataclasses.replace(formula, responses=(response,))
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class NodeSpec:
+    """One conditional distribution. Two are equal if they differ only in spelling."""
+
+    role: Role
+    column: str
+    family: Family
+    formula: Formula
+    event: str | None = None  # the column that tells an exact time from a right-censored one
+
+    @property
+    def is_missingness(self) -> bool:
+        return self.role is Role.MISSINGNESS
 
     @property
     def name(self) -> str:
-        return f"missing({self._column})" if self._link else self._column
+        return f"missing({self.column})" if self.is_missingness else self.column
 
     @property
-    def formula(self) -> str:
-        return str(self._formula)
+    def kind(self) -> str:
+        """The name of the class that declares it."""
+        return "Missing" if self.is_missingness else self.family.name
 
     @property
-    def family(self) -> str:
-        return "Missing" if self._link else self._family.name
+    def link(self) -> str:
+        """The link of a Missing node."""
+        return next(link for link, name in _FAMILY_OF_LINK.items() if name == self.family.name)
 
     @property
-    def _options(self) -> dict[str, str]:
-        options = {"event": self._event, "link": None if self._link == "logit" else self._link}
-        return {key: value for key, value in options.items() if value is not None}
+    def options(self) -> dict[str, Any]:
+        """The arguments that declare it, beside its formula."""
+        options: dict[str, Any] = {}
+        if self.event is not None:
+            options["event"] = self.event
+        if self.is_missingness and self.link != "logit":
+            options["link"] = self.link
+        return options
 
-    def _with_formula(self, formula: Formula) -> "Node":
-        return make_node("Missing" if self._link else self._family, str(formula), **self._options)
+    def with_formula(self, formula: Formula) -> "NodeSpec":
+        # Parsed again, so that its terms are in the order in which its `repr` would put them.
+        return dataclasses.replace(self, formula=parse(str(formula)))
 
-    def _with_terms(self, terms: Iterable[Term]) -> "Node":
-        return self._with_formula(dataclasses.replace(self._formula, terms=tuple(terms)))
+    def with_terms(self, terms: Iterable[Term]) -> "NodeSpec":
+        return self.with_formula(dataclasses.replace(self.formula, terms=tuple(terms)))
 
-    def _key(self) -> tuple[Any, ...]:
-        terms = frozenset(term.key for term in self._formula.terms)
-        return self.name, self._family.name, self._event, self._formula.intercept, terms
+    def _meaning(self) -> tuple[Any, ...]:
+        terms = frozenset(term.key for term in self.formula.terms)
+        return self.name, self.family.name, self.event, self.formula.intercept, terms
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Node) and self._key() == other._key()
+        return isinstance(other, NodeSpec) and self._meaning() == other._meaning()
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._meaning())
 
     def __repr__(self) -> str:
-        arguments = [
-            _literal(self.formula),
-            *(f"{k}={_literal(v)}" for k, v in self._options.items()),
-        ]
-        return f"{'st.' if self._family.built_in else ''}{self.family}({', '.join(arguments)})"
+        """Return Python that declares it."""
+        arguments = [literal(str(self.formula))]
+        arguments += [f"{option}={literal(value)}" for option, value in self.options.items()]
+        prefix = "st." if self.family.built_in else ""
+        return f"{prefix}{self.kind}({', '.join(arguments)})"
 
 
-def _literal(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
+def literal(text: str) -> str:
+    """Spell text as Python on one line, whatever it holds."""
+    if text.isprintable():
+        return json.dumps(text, ensure_ascii=False)
+    return repr(text)
 
 
-class Normal(Node):
-    """Normal linear regression, with standard deviation ``sigma``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``. A response ``log(x)`` means `LogNormal`.
-    """
+def make_node(kind: Family | str, formula: str, **options: Any) -> NodeSpec:
+    """Declare a node from its family, or the name of its class, and that class's arguments."""
+    if kind == "Missing":
+        return _missingness_node(formula, **options)
+    family = find_family(kind) if isinstance(kind, str) else kind
+    return _values_node(family, formula, **options)
 
 
-class LogNormal(Node):
-    """Normal linear regression of the log of a positive column, with standard deviation ``sigma``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``, with the column itself as the response.
-    """
-
-
-class StudentT(Node):
-    """Linear regression with Student's t errors, of scale ``sigma`` and ``df`` degrees of freedom.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
+def _missingness_node(text: str, link: str = "logit") -> NodeSpec:
+    check_choice("link", link, tuple(_FAMILY_OF_LINK))
+    formula = parse(text)
+    match [response.syntax for response in formula.responses]:
+        case [("col", column)] | [("call", "missing", (("col", column),), _)]:
+            return NodeSpec(
+                role=Role.MISSINGNESS,
+                column=column,
+                family=find_family(_FAMILY_OF_LINK[link]),
+                formula=_with_response(formula, column),
+            )
+    raise _not_one_column(text)
 
 
-class Gamma(Node):
-    """Gamma regression of a positive column, with a log link for the mean and a ``shape``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class BoxCox(Node):
-    """Normal regression of ``(y ** lambda - 1) / lambda`` for a positive column.
-
-    The normal is truncated to the transformation's range, so the density integrates to 1.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class Beta(Node):
-    """Beta regression of a column in (0, 1), with a logit link for the mean and a ``precision``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class Bernoulli(Node):
-    """Logistic regression for the second of a column's two levels.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class Multinomial(Node):
-    """Multinomial logistic regression of each level against the first.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class Ordinal(Node):
-    """Cumulative logit regression. A positive slope means higher levels.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``. Levels follow a categorical column's order, or else sorted order.
-    """
-
-
-class Poisson(Node):
-    """Poisson regression with a log link.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class NegativeBinomial(Node):
-    """Count regression with a log link and variance ``mean + alpha * mean ** 2``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"response ~ terms"``.
-    """
-
-
-class Weibull(Node):
-    """Weibull regression of a time, in accelerated-failure-time form with scale ``sigma``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"time ~ terms"``.
-    event : str, optional
-        The column that is 1 for an event and 0 for a right-censored time.
-    """
-
-    def __init__(self, formula: str, event: str | None = None) -> None:
-        self._event = None if event is None else str(event)
-        self._declare(find_family("Weibull"), formula)
-
-
-class Missing(Node):
-    """The probability that a column is missing. The node is named ``missing(column)``.
-
-    Parameters
-    ----------
-    formula : str
-        ``"column ~ terms"``. An incomplete column among the terms makes the model MNAR. Another
-        column's missingness is the term ``missing(other)``.
-    link : {"logit", "probit"}
-    """
-
-    def __init__(self, formula: str, link: str = "logit") -> None:
-        check_choice("link", link, ("logit", "probit"))
-        self._link = link
-        self._declare(find_family("Bernoulli" if link == "logit" else "Probit"), formula)
-
-
-class MultivariateNormal(tuple[Node, ...]):
-    """Jointly normal columns: a chain of `Normal` nodes, each regressed on those before it.
-
-    Parameters
-    ----------
-    formula : str
-        ``"a + b + c ~ terms"``. A response ``log(a)`` is log-normal.
-    """
-
-    def __new__(cls, formula: str) -> "MultivariateNormal":
-        parsed = parse(formula)
-        earlier = [Term((response,)) for response in parsed.responses]
-        return super().__new__(
-            cls,
-            (
-                Normal(str(Formula((response,), (*parsed.terms, *earlier[:i]), parsed.intercept)))
-                for i, response in enumerate(parsed.responses)
-            ),
+def _values_node(family: Family, text: str, event: Any = None) -> NodeSpec:
+    formula = parse(text)
+    match [response.syntax for response in formula.responses]:
+        case [("col", column)]:
+            pass
+        case [("call", "log", (("col", column),), _)] if family.name == "Normal":
+            family = find_family("LogNormal")
+        case [("call", "log", (("col", column),), _)] if family.name == "LogNormal":
+            raise StemicError(
+                f"LogNormal({text!r}) would take the log twice. Put {quote(column)} itself on "
+                "the left."
+            )
+        case _:
+            raise _not_one_column(text)
+    if formula.indicators:
+        raise StemicError(
+            f"The node for {column!r} uses missing({formula.indicators[0]}), which only a "
+            "Missing node can. To let a column's missingness depend on values, give it a "
+            "Missing node."
         )
-
-    def __reduce__(self) -> Any:
-        return tuple, (tuple(self),)
-
-
-def make_node(family: Family | str, formula: str, **options: str) -> Node:
-    """Make a node of any family, from the family or its name."""
-    name = family if isinstance(family, str) else family.name
-    if name in ("Missing", "Weibull"):
-        return (Missing if name == "Missing" else Weibull)(formula, **options)
-    node = Node.__new__(Node)
-    node._declare(find_family(family) if isinstance(family, str) else family, formula)
-    return node
-
-
-def register_family(
-    name: str,
-    logpdf: Callable[..., float],
-    *,
-    support: str = "real",
-    parameters: Mapping[str, str] | None = None,
-) -> Callable[[str], Node]:
-    """Define a family by its log-density.
-
-    Parameters
-    ----------
-    name : str
-    logpdf : callable
-        ``logpdf(y, eta, *parameters)`` for one value `y` and its linear predictor `eta`, with
-        every constant. The function applies its own link. Written with the `math` module it is
-        compiled; otherwise it runs as Python, far more slowly.
-    support : {"real", "positive", "unit", "count", "binary"}
-        The values of `y`. "unit" is the open interval (0, 1).
-    parameters : dict, optional
-        Each further parameter's name and support, "real" or "positive". At most four.
-
-    Returns
-    -------
-    callable
-        Makes a node from a formula, as `Normal` does.
-
-    Raises
-    ------
-    StemicError
-        If the density does not integrate to 1.
-    """
-    family = register(
-        custom_family(name, logpdf, support, {} if parameters is None else parameters)
+    return NodeSpec(
+        role=Role.VALUES,
+        column=column,
+        family=family,
+        formula=_with_response(formula, column),
+        event=None if event is None else str(event),
     )
 
-    def node(formula: str) -> Node:
-        return make_node(family, formula)
 
-    node.__name__ = name
-    return node
+def _with_response(formula: Formula, column: str) -> Formula:
+    response = Factor(column, quote(column), ("col", column))
+    return dataclasses.replace(formula, responses=(response,))
+
+
+def _not_one_column(text: str) -> StemicError:
+    return StemicError(
+        f"The left of {text!r} must be one column. For a transformed response use LogNormal or "
+        "BoxCox, or make it a column; for several, MultivariateNormal."
+    )

@@ -9,12 +9,12 @@ import scipy
 from stemic.core.errors import StemicError, counted, quoted
 from stemic.engine.kernels import regression as kernels
 from stemic.formula.expressions import Expression, evaluate, reads
-from stemic.inference.reading import Estimate
 from stemic.model.design_matrix import Designer, declared_categories, matrix
 from stemic.model.frames import Schema, Values, check_frame, refuse
 from stemic.model.response import event_code
+from stemic.regression.estimate import Estimate
 from stemic.regression.selection import Selector, Terms
-from stemic.regression.specification import Regression
+from stemic.regression.specification import RegressionSpec
 
 _CODES = {
     "gaussian": kernels.GAUSSIAN,
@@ -30,12 +30,12 @@ _NO_EVENTS = np.empty(0, dtype=bool)
 class Predictor:
     """What a result needs to predict at new rows. It holds no data."""
 
-    regression: Regression
+    regression: RegressionSpec
     schema: Schema
     centre: np.ndarray  # the row whose hazard is 1, for Cox
 
     def design(self, rows: pd.DataFrame) -> np.ndarray:
-        formula, cox = self.regression._formula, self.regression.family == "cox"
+        formula, cox = self.regression.formula, self.regression.family == "cox"
         values = self.schema.read(check_frame(rows), formula.columns)
         for name, column in values.items():
             refuse(
@@ -58,13 +58,13 @@ class Predictor:
 class Design:
     """`levels` are those of the imputation model, so that both code text alike."""
 
-    def __init__(self, regression: Regression, frame: pd.DataFrame, levels: dict) -> None:
+    def __init__(self, regression: RegressionSpec, frame: pd.DataFrame, levels: dict) -> None:
         self.regression, self.schema, self.notes = regression, Schema(dict(levels)), list[str]()
-        formula, self._cox = regression._formula, regression.family == "cox"
+        formula, self._cox = regression.formula, regression.family == "cox"
         categorical = declared_categories(formula) | set(
-            regression._outcomes if regression.family == "binomial" else ()
+            regression.outcomes if regression.family == "binomial" else ()
         )
-        self.values = self.schema.read(frame, regression._columns, categorical, self.notes)
+        self.values = self.schema.read(frame, regression.columns, categorical, self.notes)
         designer = Designer(frame, self.values, self.schema)
         self.columns = designer.design(formula, True if self._cox else None)
         self._intercept = not self.columns[0].factors
@@ -89,7 +89,7 @@ class Design:
         )
 
     def _response(self, designer: Designer) -> Expression:
-        factor, family = self.regression._formula.responses[0], self.regression.family
+        factor, family = self.regression.formula.responses[0], self.regression.family
         if family != "binomial":
             expression = designer.scalar(factor)
             if family == "poisson":
@@ -126,11 +126,11 @@ class Design:
         return centre, scale
 
     def _group(self) -> Terms:
-        keys = {term.name: term.key for term in self.regression._formula.terms}
+        keys = {term.name: term.key for term in self.regression.formula.terms}
         owners = [keys[column.term] if column.factors else frozenset() for column in self.columns]
         terms = list(dict.fromkeys(owners))
         needs = np.array([[b < a for b in terms] for a in terms]) & np.array(list(map(bool, terms)))
-        kept = np.array([not term or term in self.regression._kept for term in terms])
+        kept = np.array([not term or term in self.regression.kept for term in terms])
         to_user = np.diag(1 / self._scale[:-1])
         to_user[0] -= self._centre[:-1] / self._scale[:-1]
         return Terms(
@@ -193,4 +193,7 @@ class Design:
         beta[0] += self._centre[-1]
         shown = slice(self._cox, None)
         weights = included[self._terms.owner[shown]] if select else None
-        return Estimate(self.names, beta[shown], covariance[shown, shown], float(df), weights)
+        terms = tuple(column.term for column in self.columns[shown])
+        return Estimate(
+            self.names, beta[shown], covariance[shown, shown], float(df), weights, terms=terms
+        )

@@ -1,44 +1,14 @@
 """The built-in analysis: a regression with optional selection or averaging."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-import pandas as pd
-
-from stemic.core.errors import StemicError, check_choice, nearest, warn_of_doubts
+from stemic.core.errors import StemicError, check_choice, nearest
 from stemic.formula.parsing import Term, parse
-
-if TYPE_CHECKING:
-    from stemic.inference.intervals import Inference
 
 MAX_SEARCHED = {"gaussian": 20, "binomial": 16, "poisson": 16, "cox": 16}  # optional terms
 
 
-class Regression:
-    """An analysis model, for `infer`, `sensitivity` and ``Imputations.pool``.
-
-    A category enters or leaves whole, and an interaction keeps the terms that it contains. A term
-    that is not selected has estimate 0 and variance 0.
-
-    Parameters
-    ----------
-    formula : str
-        ``"outcome ~ terms"``. For Cox, the outcome is the time.
-    family : {"gaussian", "binomial", "poisson", "cox"}
-        Binomial models the second of the outcome's two levels.
-    select : {None, "lasso", "stepwise", "exhaustive", "average"}
-        "lasso" refits the terms at the path's best criterion by maximum likelihood. "stepwise"
-        drops and adds terms from the full model. "average" weights every subset.
-    criterion : {"aic", "bic"}
-        For Cox, BIC counts events.
-    event : str, optional
-        For Cox, the column that is 1 for an event and 0 for a censored time.
-    keep : list of str, optional
-        Terms that are always kept.
-    ties : {"efron", "breslow"}
-        For Cox.
-    """
-
+class RegressionSpec:
     def __init__(
         self,
         formula: str,
@@ -54,8 +24,8 @@ class Regression:
         check_choice("select", select, (None, "lasso", "stepwise", "exhaustive", "average"))
         check_choice("criterion", criterion, ("aic", "bic"))
         check_choice("ties", ties, ("efron", "breslow"))
-        self._formula = parse(formula)
-        if len(self._formula.responses) > 1 or self._formula.indicators:
+        self.formula = parse(formula)
+        if len(self.formula.responses) > 1 or self.formula.indicators:
             raise StemicError(
                 f"The analysis {formula!r} must have one outcome, and no missing() term."
             )
@@ -64,13 +34,13 @@ class Regression:
                 "family='cox' needs event=, the column that is 1 for an event, and no other "
                 "family takes it."
             )
-        if not self._formula.terms and (family == "cox" or not self._formula.intercept):
+        if not self.formula.terms and (family == "cox" or not self.formula.intercept):
             raise StemicError(f"The analysis {formula!r} has no coefficient. Add a term.")
-        self.formula, self.family, self.select, self.criterion = formula, family, select, criterion
+        self.text, self.family, self.select, self.criterion = formula, family, select, criterion
         self.event, self.ties = None if event is None else str(event), ties
         self.keep = (keep,) if isinstance(keep, str) else tuple(keep)
-        self._kept = {self._find(name).key for name in self.keep}
-        optional = len(self._formula.terms) - len(self._kept)
+        self.kept = {self._find(name).key for name in self.keep}
+        optional = len(self.formula.terms) - len(self.kept)
         if select in ("exhaustive", "average") and optional > MAX_SEARCHED[family]:
             raise StemicError(
                 f"select={select!r} would fit {2**optional:,} subsets of {optional} terms, and the "
@@ -78,7 +48,7 @@ class Regression:
             )
 
     def _find(self, name: str) -> Term:
-        terms = self._formula.terms
+        terms = self.formula.terms
         found = [term for term in terms if name in (term.name, term.code)]
         found = found or [t for t in terms if t.key in [w.key for w in parse(f"y ~ {name}").terms]]
         if len(found) != 1:
@@ -89,35 +59,16 @@ class Regression:
         return found[0]
 
     @property
-    def _outcomes(self) -> list[str]:
-        return [*self._formula.responses[0].columns, *([self.event] if self.event else [])]
+    def outcomes(self) -> list[str]:
+        return [*self.formula.responses[0].columns, *([self.event] if self.event else [])]
 
     @property
-    def _logged(self) -> bool:
-        return self._formula.responses[0].syntax[:2] == ("call", "log")
+    def logged(self) -> bool:
+        return self.formula.responses[0].syntax[:2] == ("call", "log")
 
     @property
-    def _columns(self) -> list[str]:
-        return list(dict.fromkeys([*self._outcomes, *self._formula.columns]))
-
-    def fit(self, data: pd.DataFrame, *, alpha: float = 0.05) -> "Inference":
-        """Run the analysis on data with no missing value in its columns.
-
-        Parameters
-        ----------
-        data : DataFrame
-        alpha : float
-
-        Returns
-        -------
-        Inference
-            With Wald intervals, which ignore any selection.
-        """
-        from stemic.inference.schemes import fit_complete
-
-        result = fit_complete(self, data, alpha)
-        warn_of_doubts(result.notes)
-        return result
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.outcomes, *self.formula.columns]))
 
     def __repr__(self) -> str:
         defaults = {
@@ -131,4 +82,4 @@ class Regression:
         changed = [
             f", {k}={getattr(self, k)!r}" for k, v in defaults.items() if getattr(self, k) != v
         ]
-        return f"st.Regression({self.formula!r}{''.join(changed)})"
+        return f"st.Regression({self.text!r}{''.join(changed)})"

@@ -1,0 +1,113 @@
+"""Intervals for an analysis of incomplete data."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from stemic.api.imputations import Imputations
+from stemic.api.models import Fit
+from stemic.api.rankings import Ranking
+from stemic.api.results import Analysis, Inference
+from stemic.core.errors import StemicError
+from stemic.core.handle import unwrapped, wrap
+from stemic.core.notes import warn_of_doubts
+from stemic.core.seeds import Seed
+from stemic.inference.infer import infer as run_method
+from stemic.inference.pooling import pool as pool_results
+
+
+def infer(
+    fit: Fit | Ranking,
+    analysis: Analysis,
+    method: str = "von_hippel",
+    *,
+    m: int | None = None,
+    b: int | None = None,
+    alpha: float = 0.05,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+) -> Inference:
+    """Estimate an analysis from incomplete data, with intervals that allow for the imputation.
+
+    Parameters
+    ----------
+    fit : Fit or Ranking
+        Given a ranking, methods that bootstrap first choose the imputation model again in each
+        resample. The others use its winner.
+    analysis : Regression or callable
+        A callable takes a completed DataFrame and returns a statsmodels result, a Series or a
+        number. "rubin" also needs its variance.
+    method : str
+        ================  ======================================================  ====  ====
+        Method            Procedure                                               m     b
+        ================  ======================================================  ====  ====
+        "von_hippel"      Resample, refit, impute twice; analysis of variance     2     1000
+        "rubin"           Impute, analyse, pool                                   50
+        "efron"           Resample, refit, impute once; the smoothed estimate           2000
+        "impute_select"   The same resamples; percentiles around one imputation         2000
+        "boot_mi"         Resample, refit, average m imputations; percentiles     10    1000
+        "boot_mi_pooled"  The same, with percentiles of all estimates (too wide)  10    1000
+        "mi_boot"         Impute, resample each set for its variance, pool        20    200
+        "mi_boot_pooled"  The same, with percentiles of all estimates             20    200
+        "complete_case"   Leave out incomplete rows
+        ================  ======================================================  ====  ====
+    m, b : int, optional
+        Imputations and resamples. The defaults are above, but "efron" takes more resamples for
+        more than 1,000 subjects.
+    alpha : float
+    seed : int or numpy.random.Generator, optional
+    n_jobs : int, optional
+        Worker processes; by default one, or as ``joblib.parallel_config`` says. The result does
+        not depend on it.
+
+    Returns
+    -------
+    Inference
+
+    Raises
+    ------
+    Exception
+        The analysis's own, if it raises in more than 20% of the resamples.
+    """
+    if not isinstance(fit, Fit | Ranking):
+        remedy = "imputations.pool(analysis)" if isinstance(fit, Imputations) else "model.fit(data)"
+        raise StemicError(
+            f"infer needs a Fit or a Ranking, not {type(fit).__name__}. Use {remedy}."
+        )
+    result = run_method(
+        unwrapped(fit), unwrapped(analysis), method, m=m, b=b, alpha=alpha, seed=seed, n_jobs=n_jobs
+    )
+    warn_of_doubts(result.notes)
+    return wrap(Inference, result)
+
+
+def pool(
+    results: Iterable[Any],
+    covariances: Iterable[Any] | None = None,
+    *,
+    df: float | None = None,
+    proper: bool = True,
+    alpha: float = 0.05,
+) -> Inference:
+    """Pool one result for each imputation by Rubin's rules, matching terms by name.
+
+    Parameters
+    ----------
+    results : iterable
+        Fitted statsmodels results, pairs of estimates and their covariance, or with
+        `covariances` plain estimates: numbers, Series or the rows of a DataFrame.
+    covariances : iterable, optional
+        For each imputation, a covariance matrix or the variances.
+    df : float, optional
+        The complete-data degrees of freedom. By default a statsmodels result's ``df_resid``,
+        and otherwise infinite.
+    proper : bool
+        False for imputations that all used the same parameters, which need another rule.
+    alpha : float
+
+    Returns
+    -------
+    Inference
+    """
+    result = pool_results(results, covariances, df=df, proper=proper, alpha=alpha)
+    warn_of_doubts(result.notes)
+    return wrap(Inference, result)

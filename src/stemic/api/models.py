@@ -1,0 +1,342 @@
+"""A joint model and its fit, each of which gives the other."""
+
+import html
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from stemic.api.imputations import Imputations, Posterior
+from stemic.api.nodes import Node, node_handle
+from stemic.choice.comparable import LikelihoodRatio, likelihood_ratio
+from stemic.core.errors import StemicError, check_alpha, check_choice
+from stemic.core.handle import Handle, record_of, unwrapped, wrap
+from stemic.core.notes import warn_of_doubts
+from stemic.core.seeds import Seed, root_seed
+from stemic.core.text import Block, Printable
+from stemic.display.summaries import fit_summary
+from stemic.estimation import saved_form
+from stemic.estimation.fitted import Fitted, fit_binding
+from stemic.estimation.maximise import Settings
+from stemic.estimation.posterior import Priors, sample_posterior
+from stemic.imputation.completed_sets import impute
+from stemic.imputation.new_rows import predict
+from stemic.model.bound import learn_and_bind
+from stemic.model.frames import check_frame
+from stemic.model.graph import ModelSpec, make_model
+from stemic.model.specification import NodeSpec
+
+
+class Model(Handle[ModelSpec]):
+    """A joint model, whose complete-data likelihood is the product of its nodes.
+
+    It is immutable, and its ``repr`` is Python that rebuilds it.
+
+    Parameters
+    ----------
+    *nodes
+        In any order. A complete column with no node is conditioned on. An incomplete column
+        needs a node before it can be a predictor.
+
+    Attributes
+    ----------
+    nodes : tuple
+        The nodes, each after those that it reads.
+    """
+
+    def __init__(self, *nodes: Node | Iterable[Node]) -> None:
+        self._hold(make_model(*_specifications(nodes)))
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return tuple(map(node_handle, self._record.nodes))
+
+    def replace(self, *nodes: Node | Iterable[Node]) -> "Model":
+        """Return a model in which these nodes replace those of the same response, or are added.
+
+        Parameters
+        ----------
+        *nodes
+
+        Returns
+        -------
+        Model
+        """
+        return wrap(Model, self._record.replace(*_specifications(nodes)))
+
+    def fit(
+        self,
+        data: pd.DataFrame,
+        *,
+        weights: str | None = None,
+        fixed: Mapping[tuple[str, str], float] | None = None,
+        seed: Seed = None,
+        finish: bool = True,
+        draws: int = 1,
+        iterations: int | None = None,
+        tolerance: float = 0.01,
+    ) -> "Fit":
+        """Fit by stochastic EM, then finish with Newton steps on the observed-data likelihood.
+
+        Parameters
+        ----------
+        data : DataFrame
+            No row is dropped, and the frame is not changed.
+        weights : str, optional
+            A column of frequency counts.
+        fixed : dict, optional
+            Maps ``(node, term)`` to a value at which to hold that parameter.
+        seed : int or numpy.random.Generator, optional
+        finish : bool
+            If False, the estimate is the chain's plain average, which is near the maximum only.
+        draws : int
+            Imputations in each iteration. More than one gives Monte Carlo EM.
+        iterations : int, optional
+            The chain's length. By default it runs until it is stationary and precise enough.
+        tolerance : float
+            The integration error to aim for in ``llf``.
+
+        Returns
+        -------
+        Fit
+        """
+        settings = Settings(finish=finish, draws=draws, iterations=iterations, tolerance=tolerance)
+        root = root_seed(seed)
+        binding = learn_and_bind(self._record, check_frame(data).copy(), weights, fixed)
+        fit = fit_binding(binding, settings, root)
+        warn_of_doubts(fit.notes)
+        return wrap(Fit, fit)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._record == record_of(other)
+
+    def __hash__(self) -> int:
+        return hash(self._record)
+
+    def __repr__(self) -> str:
+        return repr(self._record)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _specifications(items: Iterable[Any]) -> Iterator[NodeSpec]:
+    for item in items:
+        for node in item if isinstance(item, list | tuple | Iterator) else [item]:
+            if not isinstance(node, Node):
+                raise StemicError(
+                    f"A model is made of nodes such as Normal('y ~ x'), not {node!r}. "
+                    "Wrap each formula in its family."
+                )
+            yield record_of(node)
+
+
+class Fit(Handle[Fitted], Printable):
+    """A joint model fitted to incomplete data, from `Model.fit`, `rank` or `load`.
+
+    Attributes
+    ----------
+    model : Model
+    params, bse : Series
+        Estimates and Louis standard errors by ``(node, term)``, on the data's own scale. A fixed
+        parameter has a standard error of 0, and one that the data cannot bound, of infinity.
+    llf, llf_se : float
+        The observed-data log-likelihood and its integration error.
+    aic, aicc, bic : float
+    nobs, n_params : int
+    converged : bool
+    mechanism : str
+        "MCAR", "MAR" or "MNAR".
+    trace : DataFrame
+        The stochastic EM chain, one row an iteration. Its first quarter is burn-in.
+    seed : int
+        Reproduces this fit.
+    notes : list of str
+    """
+
+    def _hold(self, record: Fitted) -> None:
+        super()._hold(record)
+        self.model = wrap(Model, record.model)
+        self.llf = record.llf
+        self.llf_se = record.llf_se
+        self.aic = record.criterion("aic")
+        self.aicc = record.criterion("aicc")
+        self.bic = record.criterion("bic")
+        self.nobs = record.nobs
+        self.n_params = record.n_params
+        self.converged = record.converged
+        self.mechanism = record.mechanism
+        self.seed = record.seed
+        self.notes = record.notes
+
+    @property
+    def params(self) -> pd.Series:
+        return self._record.params
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._record.bse
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        return self._record.trace
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`, from Louis' identity.
+
+        Returns
+        -------
+        DataFrame
+            A parameter with an infinite variance has covariances of 0.
+        """
+        return self._record.covariance()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            With columns ``lower`` and ``upper``.
+        """
+        return self._record.wald_intervals(check_alpha(alpha))
+
+    def compare_lr_test(self, restricted: "Fit") -> "LikelihoodRatio":
+        """Test a nested fit of the same data against this one.
+
+        Parameters
+        ----------
+        restricted : Fit
+            It has the same nodes and families, with fewer terms or more fixed parameters.
+
+        Returns
+        -------
+        named tuple
+            ``statistic``, ``p`` and ``df``.
+        """
+        if not isinstance(restricted, Fit):
+            raise StemicError("The restricted model must be a Fit, such as ranking['MAR'].")
+        return likelihood_ratio(self._record, record_of(restricted))
+
+    def impute(
+        self,
+        m: int = 20,
+        *,
+        data: pd.DataFrame | None = None,
+        proper: "bool | str | Posterior" = True,
+        seed: Seed = None,
+    ) -> "Imputations":
+        """Draw completed data sets.
+
+        Parameters
+        ----------
+        m : int
+        data : DataFrame, optional
+            New rows to impute, in place of those that were fitted.
+        proper : bool, {"normal", "bootstrap", "posterior"} or Posterior
+            Where each set's parameters come from. True means the normal approximation. False
+            uses the estimate for all, and such sets must be pooled by their own `pool`.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Imputations
+            A sequence of DataFrames, each built when it is asked for.
+        """
+        sets = impute(self._record, m, data, unwrapped(proper), root_seed(seed))
+        warn_of_doubts(sets.notes)
+        return wrap(Imputations, sets)
+
+    def predict(
+        self, data: pd.DataFrame, column: str, *, seed: Seed = 0
+    ) -> pd.Series | pd.DataFrame:
+        """Predict a column from each row's other values, integrating over those that are missing.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The column itself need not be there, and is not used.
+        column : str
+        seed : int or numpy.random.Generator, optional
+            For integrals that need sampling.
+
+        Returns
+        -------
+        Series or DataFrame
+            The mean of a number, the probability of a binary column's second level, or one
+            column of probabilities for each level of a category.
+        """
+        return predict(self._record, data, str(column), root_seed(seed))
+
+    def posterior(
+        self, *, priors: "Priors | None" = None, draws: int = 1000, seed: Seed = None
+    ) -> "Posterior":
+        """Sample the observed-data posterior with emcee.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            Maps ``(node, term)`` to a frozen SciPy distribution on the data's own scale. Every
+            other parameter has a normal prior with a standard deviation of 10, on standardised
+            columns and the log of positive parameters.
+        draws : int
+            The effective sample size to reach for every parameter.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Posterior
+        """
+        posterior = sample_posterior(self._record, priors or {}, draws, root_seed(seed))
+        warn_of_doubts(posterior.notes)
+        return wrap(Posterior, posterior)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and its estimates as JSON, with no data rows. `load` reads it.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        saved_form.save(self._record, path)
+
+    def plot(self, kind: str = "trace") -> Any:
+        """Plot the chain, or check each node's residuals.
+
+        Parameters
+        ----------
+        kind : {"trace", "residuals"}
+
+        Returns
+        -------
+        array of matplotlib Axes
+        """
+        from stemic.display import fit_plots  # matplotlib is slow to import
+
+        check_choice("kind", kind, ("trace", "residuals"))
+        draw = fit_plots.traces if kind == "trace" else fit_plots.residuals
+        return draw(self._record)
+
+    def _blocks(self) -> list[Block]:
+        return fit_summary(self._record)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+        It has its estimates and criteria, and imputes and predicts new rows. A family of your
+        own must be registered first.
+    """
+    return wrap(Fit, saved_form.load(path))

@@ -1,0 +1,120 @@
+"""How results print."""
+
+import numpy as np
+import pandas as pd
+
+from stemic.choice.ranking import Ranked
+from stemic.choice.search import SearchPath
+from stemic.core.errors import counted, listing
+from stemic.core.text import Block, Code, Heading, Notes, Table
+from stemic.estimation.fitted import Fitted
+from stemic.estimation.posterior import PosteriorDraws
+from stemic.imputation.completed_sets import SOURCES, CompletedSets
+from stemic.inference.intervals import RATIOS, Inferred
+from stemic.model import parameter_map as parameters
+
+_SHARES = dict.fromkeys(["fmi", "selected", "importance", "positive", "negative"], ".2f")
+
+
+def fit_summary(fit: Fitted) -> list[Block]:
+    blocks: list[Block] = [
+        Heading(
+            f"{fit.mechanism} model of {counted(fit.nobs, 'row')}, with "
+            f"{counted(fit.n_params, 'parameter')}{'' if fit.converged else ' (not converged)'}"
+        ),
+        f"Log-likelihood {fit.llf:.3f} ± {fit.llf_se:.3f}, AIC {fit.criterion('aic'):.2f}, "
+        f"BIC {fit.criterion('bic'):.2f}",
+    ]
+    table = pd.concat([fit.params, fit.bse, fit.wald_intervals(0.05)], axis=1)
+    for block in fit.parameters.blocks:
+        if not block.visible.any():
+            continue
+        part = table.xs(block.node.name, level="node").rename_axis(None)
+        remarks = np.select([part["se"] == 0, np.isinf(part["se"])], ["fixed", "undetermined"], "")
+        part.loc[remarks != "", ["lower", "upper"]] = np.nan
+        blocks += [
+            Heading(_title(block)),
+            Table(part.assign(**{"": remarks}) if any(remarks) else part),
+        ]
+    return [*blocks, Notes(fit.notes)]
+
+
+def _title(block: parameters.Block) -> str:
+    node, labels = block.node, block.response.labels
+    match block.family.support:
+        case "binary" if node.is_missingness:
+            meaning = f"{node.link} of being missing"
+        case "binary":
+            meaning = f"{node.kind}, modelling {labels[1]!r} against {labels[0]!r}"
+        case "nominal":
+            meaning = f"{node.kind}, modelling each level against {labels[0]!r}"
+        case "ordered":
+            meaning = f"{node.kind}, {' < '.join(map(str, labels))}"
+        case _:
+            meaning = node.kind
+    return f"{node.name}: {meaning}"
+
+
+def inference_summary(result: Inferred) -> list[Block]:
+    blocks: list[Block] = [Heading(f"{result.title}, with {100 * (1 - result.alpha):g}% intervals")]
+    regression = result.predictor.regression if result.predictor else None
+    blocks += [Code(repr(regression))] if regression else []
+    formats = {"df": ".0f", "p": ".2g", "mc_error": ".2g", **_SHARES}
+    blocks.append(Table(result.table.rename_axis(None), formats))
+    if regression and regression.family in RATIOS and len(ratios := result.ratios()):
+        blocks.append(
+            Table(ratios.rename(columns={"ratio": RATIOS[regression.family]}).rename_axis(None))
+        )
+    if result.wins is not None:
+        blocks.append(
+            Table(
+                result.wins.to_frame("share of resamples won").rename_axis(None),
+                {"share of resamples won": ".3f"},
+            )
+        )
+    return [*blocks, Notes(result.notes)]
+
+
+def ranking_summary(ranking: Ranked) -> list[Block]:
+    shown = dict.fromkeys(["aic", ranking.criterion, "bic", "delta", "delta_se"], ".1f")
+    formats = {"llf": ".2f", "llf_se": ".3f", "n_params": ".0f", **shown, "weight": ".3f"}
+    title = f"{counted(len(ranking.table), 'candidate')} ranked by {ranking.criterion.upper()}"
+    return [
+        Heading(f"{title}, on {counted(ranking.best.nobs, 'row')}"),
+        Table(ranking.table[["mechanism", *formats]].rename_axis(None), formats),
+        Notes(ranking.notes),
+    ]
+
+
+def search_summary(search: SearchPath) -> list[Block]:
+    return [
+        Heading(f"Stepwise search by {search.criterion.upper()}"),
+        Table(search.path, {"llf": ".2f", search.criterion: ".1f"}),
+        Code(repr(search.best.model)),
+        Notes(search.notes),
+    ]
+
+
+def posterior_summary(posterior: PosteriorDraws) -> list[Block]:
+    return [
+        Heading(f"Posterior from {counted(len(posterior.draws), 'draw')}"),
+        f"Smallest effective sample size {posterior.ess:.0f}, DIC {posterior.dic:.2f}, effective "
+        f"parameters {posterior.p_dic:.1f}",
+        Table(posterior.table, {"ess": ".0f"}),
+        Notes(posterior.notes),
+    ]
+
+
+def imputations_summary(sets: CompletedSets) -> list[Block]:
+    binding = sets.binding
+    filled = listing(
+        (f"{name} ({binding.units.count(binding.missing[name]):,})" for name in binding.cells),
+        20,
+    )
+    source = f"Each draws its parameters from {SOURCES[sets.source]}. " if sets.source else ""
+    kind = "proper imputation" if sets.proper else "improper imputation"
+    return [
+        Heading(f"{counted(len(sets), kind)} of {counted(binding.units.n, 'row')}"),
+        f"{source}Cells filled: {filled or 'none'}.",
+        Notes(sets.notes),
+    ]
