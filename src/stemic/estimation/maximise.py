@@ -10,7 +10,8 @@ from stemic.core.errors import StemicError, check_count, counted
 from stemic.core.seeds import kernel_seed
 from stemic.engine.integrator import Likelihood
 from stemic.engine.program import FIRST_LATTICE
-from stemic.estimation.curvature import Geometry, Spread
+from stemic.estimation.curvature import Spread
+from stemic.estimation.geometry import Geometry
 from stemic.estimation.newton import STEEP, Summit, Surface, climb
 from stemic.estimation.peaks import find_peaks, look_beyond, selection_positions
 from stemic.estimation.stochastic_em import Run, run_until, start_chain

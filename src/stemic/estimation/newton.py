@@ -8,7 +8,8 @@ import numpy as np
 
 from stemic.engine.integrator import Likelihood
 from stemic.engine.program import REPLICATES
-from stemic.estimation.curvature import WEAK, Curvature, Geometry
+from stemic.estimation.curvature import WEAK, Curvature
+from stemic.estimation.geometry import Geometry
 
 _FIRST_REACH = 6.0
 STEEP = 25.0  # a coefficient of a standardised column that has become a threshold

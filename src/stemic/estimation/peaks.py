@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from stemic.estimation.curvature import Geometry
+from stemic.estimation.geometry import Geometry
 from stemic.estimation.newton import STEEP, Summit, Surface, climb
 from stemic.estimation.stochastic_em import run_until, start_chain
 from stemic.formula.expressions import reads
