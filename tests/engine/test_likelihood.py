@@ -128,12 +128,16 @@ def test_louis_information_is_the_curvature_of_the_likelihood():
         np.testing.assert_allclose((down.score - up.score) / 2, at.observed @ step, atol=1e-5)
 
 
-def test_a_new_model_compiles_nothing(fit):
+def test_a_new_model_of_known_kinds_compiles_nothing():
     frame = data_of("mixed/all-types").assign(p=lambda d: expit(d["x"]))
-    model = st.Model(
-        st.Beta("p ~ z"), st.NegativeBinomial("visits ~ p"), st.StudentT("y ~ cr(p, df=3) + visits")
-    )
-    with event.install_recorder("numba:run_pass") as recorder:
+
+    def use(*formulas):
+        families = (st.Beta, st.NegativeBinomial, st.StudentT)
+        model = st.Model(*(family(text) for family, text in zip(families, formulas, strict=True)))
         model.fit(frame, seed=1, tolerance=0.5).impute(1, seed=1)[0]
         assert bound(model, frame).problem.is_stochastic
+
+    use("p ~ z", "visits ~ p", "y ~ cr(p, df=3) + visits")
+    with event.install_recorder("numba:run_pass") as recorder:
+        use("p ~ 1", "visits ~ p + z", "y ~ cr(p, df=4) + visits + z")
     assert not recorder.buffer

@@ -2,28 +2,36 @@
 
 import functools
 import threading
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stemic.engine import quadrature_rules as rules
-from stemic.engine.loading import load_kernels, new_sample, prepare
-from stemic.engine.plan import Planner, Structure, mask_of
-from stemic.engine.program import (
-    FIRST_LATTICE,
-    MAX_COMPONENTS,
-    REAL,
-    REPLICATES,
-    Plan,
-    Program,
-    State,
-)
+from stemic.core.compilation import Reference, standard_layout
+from stemic.engine import quadrature_rules
+from stemic.engine.kernels.chain import run_chain
+from stemic.engine.kernels.draws import draw_rows
+from stemic.engine.kernels.likelihood import Evaluation, integrate_rows
+from stemic.engine.kernels.louis import Derivatives
+from stemic.engine.kernels.sample import CrossProducts, Newton, Sample
+from stemic.engine.kernels.state import Rules, State, new_state
+from stemic.engine.plan import Planner
+from stemic.engine.program import FIRST_LATTICE, REAL, REPLICATES, Program
+from stemic.engine.structure import Structure, mask_of, readings
+from stemic.families.native import native
 from stemic.families.registry import Family
 
-_ROWS_PER_CALL = 4096  # short calls let Ctrl-C through
-_COPIES = 50  # of a weighted row in a chain
+# Short calls let Ctrl-C through. A row costs a chain far less than it costs an integral.
+_ROWS_PER_CALL = 4096
+_CHAIN_ROWS_PER_CALL = 64 * _ROWS_PER_CALL
+_MOST_COPIES = 50  # of a weighted row in a chain: enough to stand for its distribution
+_LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
+_MANY_ROWS = 10_000  # past which the error may grow as the sampling error does, in linear time
+
+# Typical numbers of points, for `Problem.effort`.
+_TYPICAL_COUNT_TERMS = 20
+_TYPICAL_HERMITE_ORDER = 5.0
+_TYPICAL_LATTICE_POINTS = 100  # for each dimension
 
 
 @dataclass(frozen=True)
@@ -39,163 +47,152 @@ class Likelihood:
     means: np.ndarray  # of the target, if one was given
 
 
+class Design(NamedTuple):
+    """One predictor, which is ``table[:, slots] @ theta[span]``."""
+
+    span: slice
+    slots: np.ndarray
+    unit: float
+
+
 class Problem:
     """A program with a table of data, in which each missing cell holds some possible value.
 
-    `constant` is each row's log Jacobian, from the engine's scales to the data's own.
+    `missing` is [row, cell]. `constant` is each row's log Jacobian, from the engine's scales to
+    the data's own.
     """
 
     def __init__(
         self,
+        *,
         program: Program,
         structure: Structure,
-        node_families: list[Family],
+        families: list[Family],
         table: np.ndarray,
         missing: np.ndarray,
         weights: np.ndarray,
         constant: np.ndarray,
     ) -> None:
-        self.program, self.families, self.target = program, node_families, structure.target
-        self.table, self.weights, self.constant = table, weights, constant
+        self.program = program
+        self.structure = structure
+        self.families = families
+        self.table = _as_reals(table)
+        self.weights = _as_reals(weights)
+        self.constant = constant
+        self.sizes = (program.nodes["end"] - program.nodes["first"]).astype(int)
+        self.n_parameters = len(program.slots)
         masks, self.pattern = _patterns(missing)
         planner = Planner(program, structure)
-        self.plan, self._points = planner.plan(masks), planner.points
-        nodes = program.nodes
-        self.sizes = (nodes["etas"] * nodes["width"] + nodes["extras"]).astype(int)
-        self.n_parameters = int(self.sizes.sum())
-        groups, items, patterns = self.plan.groups, self.plan.items, self.plan.patterns
-        # How many of a pattern's integrals need quadrature.
-        rough = np.r_[0, np.cumsum(groups["last_level"][np.minimum(items, len(groups) - 1)] > 0)]
-        self._rough = (rough[patterns["moves"]] - rough[patterns["groups"]])[self.pattern]
-        self._moves = (patterns["moves"] < patterns["unread"])[self.pattern]
-        real = mask_of(np.flatnonzero(program.cells["kind"] == REAL).tolist())
-        # The coefficients by which a continuous cell can make an integrand a step.
-        self._steep = [
-            int(node["first"] + eta * node["width"]) + j
-            for node, columns in zip(nodes, structure.columns, strict=True)
-            if not node["gaussian"]
-            for eta in range(node["etas"])
-            for j, reads in enumerate(columns)
-            if reads & real and node["unit"] == 1
-        ]
+        self.plan = planner.plan(masks)
+        self._points = planner.points
+        # [row]: how many of its integrals need quadrature, and whether an I-step changes it.
+        self._quadratures = self._sum_over_groups(self.plan.groups["last_level"] > 0)
+        self._imputed = (self.plan.patterns["moves"] < self.plan.patterns["unread"])[self.pattern]
+        self._steep = _steep_coefficients(program, structure)
         self._local = threading.local()
-
-    def steepness(self, theta: np.ndarray) -> float:
-        return float(np.abs(theta[self._steep]).max(initial=0.0))
-
-    def steepest(self, theta: np.ndarray) -> int:
-        return self._steep[int(np.abs(theta[self._steep]).argmax())]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_local"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
-        # joblib hands workers read-only maps, which numba would compile for afresh.
+        # joblib hands workers read-only maps. Copy them now, and not at each call of a kernel.
         for name in ("table", "weights", "pattern"):
-            setattr(self, name, np.require(getattr(self, name), requirements=["W", "E"]))
-        self.plan = Plan(*(np.require(part, requirements=["W", "E"]) for part in self.plan))
+            setattr(self, name, standard_layout(getattr(self, name)))
+
+    @property
+    def predictors(self) -> list[list[Design]]:
+        """Each node's predictors. A further parameter is one with only an intercept."""
+        designs = [
+            Design(span=slice(first, end), slots=self.program.slots[first:end], unit=unit)
+            for first, end, unit in self.program.predictors[["first", "end", "unit"]].tolist()
+        ]
+        spans = self.program.nodes[["first_predictor", "predictors"]].tolist()
+        return [designs[first : first + count] for first, count in spans]
+
+    def steepness(self, theta: np.ndarray) -> float:
+        """The largest coefficient by which a continuous cell can make an integrand a step."""
+        return float(np.abs(theta[self._steep]).max(initial=0.0))
+
+    def steepest(self, theta: np.ndarray) -> int:
+        """The position of that coefficient."""
+        return self._steep[int(np.abs(theta[self._steep]).argmax())]
 
     @property
     def is_stochastic(self) -> bool:
         """Whether an I-step has anything to draw."""
-        return bool(self.plan.moving.any())
+        return bool(self.plan.imputed.any())
 
     @property
     def is_closed_form(self) -> bool:
-        return not self._rough.any()
+        return not self._quadratures.any()
 
     @functools.cached_property
     def has_exact_sweeps(self) -> bool:
         """Whether one I-step draws every row exactly."""
         groups = self.plan.groups
-        return self.is_closed_form and bool(
-            ((groups["listed"] + (groups["linear"] > 0) <= 1) & (groups["curved"] == 0)).all()
-        )
+        blocks = groups["enumerated"] + (groups["linear"] > 0)
+        return self.is_closed_form and bool(((blocks <= 1) & (groups["nonlinear"] == 0)).all())
 
     @functools.cached_property
     def has_exact_expectations(self) -> bool:
-        """Whether EM needs no draws, as only Gaussian nodes read missing cells, and linearly."""
-        return self.is_closed_form and bool(self.program.nodes["gaussian"][self.plan.moving].all())
+        """Whether EM needs no draws, as only least-squares nodes read missing cells, linearly."""
+        return self.is_closed_form and bool(self.plan.least_squares[self.plan.imputed].all())
 
     @property
     def effort(self) -> float:
         """About how many points an evaluation of the likelihood visits in an average row."""
-        groups, items, patterns = self.plan.groups, self.plan.items, self.plan.patterns
-        levels = self.program.cells["levels"].clip(max=20).astype(float)  # counts end early
-        listed = [levels[items[g["cells"] : g["cells"] + g["listed"]]].prod() for g in groups]
-        dimensions = (groups["curved"] + groups["seen"] + groups["sampled"]).astype(float)
-        on_lattice = groups["first_level"] >= FIRST_LATTICE
-        points = listed * np.where(on_lattice, 100 * dimensions, 5.0 ** dimensions.clip(max=3))
-        totals = np.array([points[items[p["groups"] : p["moves"]]].sum() for p in patterns])
-        return float(totals[self.pattern].mean())
+        groups = self.plan.groups
+        terms = self.program.cells["levels"].clip(max=_TYPICAL_COUNT_TERMS).astype(float)
+        combinations = [
+            terms[self.plan.items[first : first + count]].prod()
+            for first, count in groups[["cells", "enumerated"]].tolist()
+        ]
+        dimensions = self._dimensions().astype(float)
+        points = np.where(
+            groups["first_level"] >= FIRST_LATTICE,
+            _TYPICAL_LATTICE_POINTS * dimensions,
+            _TYPICAL_HERMITE_ORDER ** dimensions.clip(max=3),
+        )
+        return float(self._sum_over_groups(combinations * points).mean())
 
-    def _state(self, theta: np.ndarray) -> State:
-        """Return this thread's scratch, loaded with `theta`."""
+    def _dimensions(self) -> np.ndarray:
+        """[group]: the dimensions of its rule."""
+        groups = self.plan.groups
+        return groups["nonlinear"] + groups["active"] + groups["sampled"]
+
+    def _sum_over_groups(self, values: np.ndarray) -> np.ndarray:
+        """For each row, sum a value over the groups that it integrates."""
+        starts = self.plan.patterns["groups"].astype(int)
+        counts = self.plan.patterns["moves"] - starts
+        owners = np.repeat(np.arange(len(counts)), counts)
+        positions = np.arange(len(owners)) + (starts - counts.cumsum() + counts)[owners]
+        totals = np.bincount(owners, values[self.plan.items[positions]], minlength=len(counts))
+        return totals[self.pattern]
+
+    def state(self, theta: np.ndarray) -> Reference[State]:
+        """Return this thread's state for the kernels, loaded with `theta`."""
         if not hasattr(self._local, "state"):
-            state = self._allocate()
-            if not load_kernels().ready:
-                prepare(state)
-            state.addresses[:] = [load_kernels().native(family).address for family in self.families]
-            self._local.state = state
-        self._local.state.theta[:] = theta
+            self._local.state = Reference(self._new_state())
+        self._local.state.target.theta[:] = theta
         return self._local.state
 
-    def _allocate(self) -> State:
-        nodes, groups, k = self.program.nodes, self.plan.groups, self.n_parameters
-        inputs = (nodes["etas"] + nodes["extras"]).astype(int)
-        rough = groups["curved"] + groups["seen"] + groups["sampled"]
-        d = (
-            int((groups["listed"] + groups["sampled"] + groups["curved"] + groups["linear"]).max())
-            + 1
-        )
-        finite = self.program.cells["levels"][self.program.cells["kind"] == 1]
-        levels, u, empty = int(finite.max(initial=1)), int(inputs.sum()), np.empty
-        return State(
-            *self.program,
-            *self.plan,
-            addresses=np.zeros(len(nodes), dtype=np.int64),
-            hermite=rules.hermite(),
-            hermite_orders=rules.HERMITE_ORDERS,
-            lattices=rules.lattices(int(rough.max())),
-            theta=empty(k),
-            random=np.zeros(1, dtype=np.uint64),
-            row=empty(self.table.shape[1]),
-            u=empty(u),
-            base=empty(u),
-            precision=empty(len(nodes)),
-            derivatives=empty(int(inputs.max()) * (int(inputs.max()) + 1)),
-            origin=empty(u),
-            slopes=empty((d, u)),
-            factor=empty((d, d)),
-            mean=empty(d),
-            axes=empty((d, d)),
-            volume=empty(1),
-            held=np.zeros(1, dtype=np.int64),
-            noise=empty(d),
-            t=empty(d),
-            trial=empty(d),
-            gradient=empty(d),
-            curvature=empty((d, d)),
-            centres=empty((MAX_COMPONENTS, d)),
-            factors=empty((MAX_COMPONENTS, d, d)),
-            masses=empty(MAX_COMPONENTS),
-            odds=empty(levels),
-            chances=empty((d, levels)),
-            odometer=empty((2, d)),
-            shift=empty(d),
-            points=empty((self._points, d)),
-            log_weights=empty(self._points),
-            tags=empty((self._points, 2), dtype=np.uint32),
-            totals=empty(REPLICATES),
-            x=empty(int(nodes["width"].max()) + 1),
-            features=empty(k),
-            first_moment=empty(k),
-            second_moment=empty((k, k)),
-            hessian=empty((k, k)),
-            feature_of=empty(k, dtype=np.uint32),
-            multiplier=empty(k),
-            spread=empty(k),
+    def _new_state(self) -> State:
+        addresses = [
+            0 if closed_form else native(family).address
+            for family, closed_form in zip(self.families, self.plan.least_squares, strict=True)
+        ]
+        return new_state(
+            program=self.program,
+            plan=self.plan,
+            rules=Rules(
+                hermite=quadrature_rules.hermite(),
+                hermite_orders=quadrature_rules.HERMITE_ORDERS,
+                lattices=quadrature_rules.lattices(int(self._dimensions().max())),
+            ),
+            families=np.array(addresses, dtype=np.int64),
+            slots=self.table.shape[1],
+            points=self._points,
         )
 
     def new_levels(self, lattice: int | None = None) -> np.ndarray:
@@ -218,51 +215,69 @@ class Problem:
         `levels` is raised in place until the total error should be within `tolerance`. With one
         replicate the error is not measured.
         """
-        weights = self.weights if weights is None else weights
-        state, n, k = self._state(theta), len(self.table), self.n_parameters
-        results, score = np.zeros((n, 4)), np.zeros(k)
-        complete, lost = np.zeros((2, k, k) if order > 1 else (2, 0, 0))
-        # Quadrature errors may share a sign. Lattice errors are independent.
-        linear, root = max(weights @ self._rough, 1.0), max(weights**2 @ self._rough, 1.0) ** 0.5
-        # Past 10,000 rows the error may grow as the sampling error does, to keep time linear.
-        many = max(np.count_nonzero(self._rough) / 10_000, 1.0)
-        tolerances = max(tolerance / linear, 1e-7), tolerance / root * many**0.5
-        for start in range(0, n, _ROWS_PER_CALL):
-            load_kernels().integrate_rows(
-                state,
-                self.table,
-                self.pattern,
-                weights,
-                levels,
-                (start, min(start + _ROWS_PER_CALL, n)),
-                tolerances,
-                seed,
-                replicates,
-                order,
-                self.target,
-                results,
-                score,
-                complete,
-                lost,
-            )
-        rows = results[:, 0] + self.constant
-        observed = complete - lost
-        with np.errstate(invalid="ignore"):
-            error = np.hypot(np.sqrt(weights**2 @ results[:, 1]), weights @ results[:, 2])
-        return Likelihood(
-            float(weights @ rows),
-            float(error),
-            rows,
-            score,
-            complete + np.tril(complete, -1).T,
-            observed + np.tril(observed, -1).T,
-            results[:, 3],
+        weights = self.weights if weights is None else _as_reals(weights)
+        n = len(self.table)
+        size = self.n_parameters if order > 1 else 0
+        derivatives = Derivatives(
+            order=order,
+            score=np.zeros(self.n_parameters),
+            complete=np.zeros((size, size)),
+            missing=np.zeros((size, size)),
         )
+        hermite_tolerance, lattice_tolerance = self._share_tolerance(tolerance, weights)
+        evaluation = Evaluation(
+            table=self.table,
+            pattern=self.pattern,
+            weights=weights,
+            levels=standard_layout(levels),
+            hermite_tolerance=hermite_tolerance,
+            lattice_tolerance=lattice_tolerance,
+            seed=seed,
+            replicates=replicates,
+            target_cell=self.structure.target[0],
+            target_slot=self.structure.target[1],
+            log_likelihood=np.zeros(n),
+            lattice_variance=np.zeros(n),
+            hermite_error=np.zeros(n),
+            expectation=np.zeros(n),
+            derivatives=derivatives,
+        )
+        state = self.state(theta)
+        reference = Reference(evaluation)
+        for start in range(0, n, _ROWS_PER_CALL):
+            integrate_rows(state, reference, start, min(start + _ROWS_PER_CALL, n))
+        if evaluation.levels is not levels and levels.flags.writeable:
+            levels[:] = evaluation.levels
+
+        rows = evaluation.log_likelihood + self.constant
+        with np.errstate(invalid="ignore"):
+            lattice_error = np.sqrt(weights**2 @ evaluation.lattice_variance)
+            error = np.hypot(lattice_error, weights @ evaluation.hermite_error)
+        return Likelihood(
+            value=float(weights @ rows),
+            error=float(error),
+            rows=rows,
+            score=derivatives.score,
+            complete=_symmetric(derivatives.complete),
+            observed=_symmetric(derivatives.complete - derivatives.missing),
+            means=evaluation.expectation,
+        )
+
+    def _share_tolerance(self, tolerance: float, weights: np.ndarray) -> tuple[float, float]:
+        """The error allowed in one Gauss-Hermite integral, and in one on a lattice.
+
+        The first kind may all have one sign, and so add up. The second are independent.
+        """
+        hermite = tolerance / max(weights @ self._quadratures, 1.0)
+        lattice = tolerance / max(weights**2 @ self._quadratures, 1.0) ** 0.5
+        excess = max(np.count_nonzero(self._quadratures) / _MANY_ROWS, 1.0)
+        return float(max(hermite, _LEAST_HERMITE_TOLERANCE)), float(lattice * excess**0.5)
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
         """Return every cell of the given rows, as [cell, row], with the missing ones drawn."""
         out = np.empty((len(self.program.cells), len(rows)))
-        load_kernels().draw_rows(self._state(theta), self.table, self.pattern, rows, seed, out)
+        rows = np.asarray(rows, dtype=np.int64)
+        draw_rows(self.state(theta), self.table, self.pattern, rows, seed, out)
         return out
 
     def copies(self, draws: int, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -271,7 +286,7 @@ class Problem:
         A row that stands for many subjects would otherwise give them all one value.
         """
         weights = self.weights if weights is None else weights
-        repeats = np.where(self._moves, np.minimum(weights, _COPIES) * draws, weights > 0)
+        repeats = np.where(self._imputed, np.minimum(weights, _MOST_COPIES) * draws, weights > 0)
         rows = np.repeat(np.arange(len(repeats)), repeats.astype(int))
         return rows, weights[rows] / repeats[rows]
 
@@ -291,33 +306,56 @@ class Chain:
         weights: np.ndarray,
         exact: bool = False,
     ) -> None:
-        self.problem, self.theta, self._fresh = problem, theta, True
+        self.problem = problem
+        self.theta = theta
         order = np.argsort(problem.pattern[rows], kind="stable")  # like rows share their algebra
-        self.sample = new_sample(
-            problem.table.take(rows[order], axis=0),
-            problem.pattern[rows[order]],
-            weights[order],
-            free.copy(),
-            theta.copy(),
-            len(problem.plan.gram_slots),
-            int(problem.sizes.max()) + 1,
-            problem.sizes**2 * (problem.plan.moving & exact),
+        self.sample = Sample(
+            table=problem.table.take(rows[order], axis=0),
+            pattern=problem.pattern[rows[order]],
+            weights=_as_reals(weights[order]),
+            free=np.array(free, dtype=bool),
+            anchor=np.array(theta, dtype=float),
+            exact=bool(exact),
+            products=CrossProducts(problem.program, problem.plan, exact),
+            newton=Newton(problem.program, problem.plan),
         )
+        self._reference = Reference(self.sample)
+        self._fresh = True
 
     def run(self, iterations: int, seed: int, sweeps: int = 1) -> np.ndarray:
         """Return the parameters after each iteration. The first I-step has `sweeps` sweeps."""
         trace = np.empty((iterations, len(self.theta)))
-        for start, part in self._parts(trace):
-            state = self.problem._state(self.theta)
-            load_kernels().run_chain(
-                state, self.sample, seed + start, 1 if start else sweeps, self._fresh, part
-            )
-            self.theta, self._fresh = part[-1].copy(), False
+        per_call = max(_CHAIN_ROWS_PER_CALL // len(self.sample.table), 1)
+        for start in range(0, iterations, per_call):
+            part = trace[start : start + per_call]
+            state = self.problem.state(self.theta)
+            first_sweeps = 1 if start else sweeps
+            run_chain(state, self._reference, seed + start, first_sweeps, self._fresh, part)
+            self.theta = part[-1].copy()
+            self._fresh = False
         return trace
 
-    def _parts(self, trace: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        size = max(64 * _ROWS_PER_CALL // len(self.sample.table), 1)
-        return ((start, trace[start : start + size]) for start in range(0, len(trace), size))
+
+def _as_reals(array: np.ndarray) -> np.ndarray:
+    return standard_layout(np.asarray(array, dtype=float))
+
+
+def _symmetric(lower: np.ndarray) -> np.ndarray:
+    return lower + np.tril(lower, -1).T if len(lower) else lower
+
+
+def _steep_coefficients(program: Program, structure: Structure) -> list[int]:
+    """The coefficients of continuous cells in location predictors that have no scale."""
+    continuous = mask_of(np.flatnonzero(program.cells["kind"] == REAL).tolist())
+    return [
+        parameter
+        for normal, node in zip(program.nodes["normal"], readings(program, structure), strict=True)
+        if not normal
+        for reading in node
+        if reading.predictor.location and reading.predictor.unit == 1
+        for parameter, cells in reading.columns.items()
+        if cells & continuous
+    ]
 
 
 def _patterns(missing: np.ndarray) -> tuple[list[int], np.ndarray]:

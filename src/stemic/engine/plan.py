@@ -1,276 +1,306 @@
 """Decide, for each pattern of missing cells, how to integrate and how to draw.
 
-Sets of cells and of nodes are the bits of Python integers. Cells and nodes are numbered in the
-order of the factorisation.
+Sets of cells and of nodes are bit masks, as in `structure`.
 """
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import lru_cache, reduce
-from operator import or_
 
 import numpy as np
 
 from stemic.engine.program import (
     COUNT,
     FINITE,
-    FIRST_LATTICE,
     GROUP,
-    MAX_COMPONENTS,
     PATTERN,
-    REPLICATES,
+    ZERO_SLOT,
+    Group,
+    Pattern,
     Plan,
     Program,
 )
-from stemic.engine.quadrature_rules import HERMITE_ORDERS, LATTICE_SIZES
+from stemic.engine.quadrature_rules import choose_levels
+from stemic.engine.structure import Structure, bits, mask_of, readings, union
 
-_MOST_POINTS = 2**17  # in one integral
-_LARGEST_LISTED_COUNT = 100
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Which cells each part of a program depends on, and how."""
-
-    owner: list[int]  # [cell]: its node
-    largest: list[float]  # [cell]: the largest value observed of a count
-    columns: list[list[int]]  # [node][design column]: the cells it reads
-    curved: list[dict[int, int]]  # [node][cell]: the cells with which it has a second derivative
-    folded: list[int]  # [node]: the cells in which its terms may not be monotone and smooth
-    log_concave: list[bool]  # [node]
-    slots: list[int]  # [slot]: the cells it depends on
-    interacting: int  # the cells that share a design column with another column
-    ignored: int = 0  # nodes to leave out of every row
-    target: tuple[int, int] = (-1, 0)  # a cell, and a slot of it whose expectation is wanted
-
-
-@lru_cache(maxsize=65536)
-def bits(mask: int) -> tuple[int, ...]:
-    found = []
-    while mask:
-        found.append((mask & -mask).bit_length() - 1)
-        mask &= mask - 1
-    return tuple(found)
-
-
-def mask_of(members: Iterable[int]) -> int:
-    return sum(1 << member for member in set(members))
+_LARGEST_ENUMERATED_COUNT = 100  # past this, a count is smooth enough to treat as continuous
+_COUNT_TAIL = 10  # how far a count's sum typically runs past the largest value observed
+# The combinations that are affordable beside 0, 1, or more dimensions of quadrature.
+_MOST_COMBINATIONS = (4096, 512, 64)
+_COMBINATIONS_BESIDE_SAMPLING = 8  # each then needs a lattice of its own
+_SWEEPS_AFTER_DRAW = 3  # enough to move a draw off the few points of a sparse rule
 
 
 class Planner:
     """Builds a Plan, sharing groups between patterns."""
 
     def __init__(self, program: Program, structure: Structure) -> None:
-        self.program, self.structure = program, structure
-        nodes, cells = program.nodes, range(len(program.cells))
-        self.gaussian = mask_of(np.flatnonzero(nodes["gaussian"]).tolist())
-        self.etas, self.kinds = nodes["etas"].tolist(), program.cells["kind"].tolist()
-        self.reads = [reduce(or_, columns, 0) for columns in structure.columns]
-        self.readers = [mask_of(k for k, r in enumerate(self.reads) if r >> c & 1) for c in cells]
-        self.touched = [self.readers[c] | 1 << structure.owner[c] for c in cells]
-        targets = [structure.slots[target] for target in program.code["target"].tolist()]
-        self.code = [mask_of(i for i, m in enumerate(targets) if m >> c & 1) for c in cells]
-        used = [
-            [node["response"], *program.slots[node["design"] : node["design"] + node["width"]]]
-            for node in nodes[nodes["gaussian"] > 0]
-        ]
-        self.gram_slots = np.unique(np.concatenate([[0], *used])).astype(np.uint32)
-        gram = [structure.slots[slot] for slot in self.gram_slots.tolist()]
-        self.gram = [mask_of(i for i, m in enumerate(gram) if m >> c & 1) for c in cells]
-        self.items: list[int] = []
-        self.groups: list[dict[str, int]] = []
+        self.program = program
+        self.structure = structure
         self.points = 1  # the room that the largest integral needs
-        self._known: dict[tuple[int, int, bool], int] = {}
-        self._changing: dict[tuple[int, int], list[int]] = {}
+        cells = range(len(program.cells))
+        self._kinds = program.cells["kind"].tolist()
+        self._normal = mask_of(np.flatnonzero(program.nodes["normal"]).tolist())
+        self._least_squares = (program.nodes["normal"] > 0) & (program.nodes["regressed"] == 1)
+        self._constant_sigma = mask_of(np.flatnonzero(self._least_squares).tolist())
+        self._gram_slots = self._least_squares_slots()
+
+        # [node]: the cells that it reads, and those that it reads in its scale or shape.
+        self._readings = readings(program, structure)
+        self._reads = [union(each.cells for each in node) for node in self._readings]
+        self._shape_reads = [
+            union(each.cells for each in node if not each.predictor.location)
+            for node in self._readings
+        ]
+
+        # [cell]: the nodes, instructions and Gram columns that depend on it.
+        targets = [structure.slots[slot] for slot in program.code["target"].tolist()]
+        gram = [structure.slots[slot] for slot in self._gram_slots.tolist()]
+        self._readers = [_containing(self._reads, cell) for cell in cells]
+        self._touched = [self._readers[cell] | 1 << structure.owner[cell] for cell in cells]
+        self._code = [_containing(targets, cell) for cell in cells]
+        self._gram = [_containing(gram, cell) for cell in cells]
+
+        self._items: list[int] = []
+        self._groups: list[Group] = []
+        self._known_groups: dict[tuple[int, int, bool], int] = {}
+        self._known_columns: dict[tuple[int, int], int] = {}
+        self._imputed = 0
 
     def plan(self, patterns: list[int]) -> Plan:
+        """Plan for each of these sets of missing cells."""
         count = len(self.program.nodes)
-        unread, moving, records = np.zeros((len(patterns), count), dtype=bool), 0, []
-        for p, missing in enumerate(patterns):
-            dropped, live = self.structure.ignored, missing
-            for c in reversed(bits(missing)):
-                if not self.readers[c] & ~dropped and c != self.structure.target[0]:
-                    dropped, live = dropped | 1 << self.structure.owner[c], live & ~(1 << c)
-                    unread[p, self.structure.owner[c]] = True
-            settled, groups, moves = (1 << count) - 1 & ~dropped, [], []
-            for cells, nodes in self._components(live, dropped):
-                groups.append(self._group(cells, nodes))
-                moves += self._moves(cells, nodes)
-                settled, moving = settled & ~nodes, moving | nodes
-            sparse = any(self._is_sparse(self.groups[g]) for g in groups)
-            groups += [self._group(0, settled)] if settled else []
-            ancestral = [
-                self._group(1 << c, 1 << self.structure.owner[c]) for c in bits(missing & ~live)
-            ]
-            changed = bits(reduce(or_, (self.gram[c] for c in bits(live)), 0))
-            starts = [self._append(part) for part in (groups, moves, ancestral, changed)]
-            records.append((*starts, len(self.items), 3 * sparse))
-        place = np.zeros(len(self.structure.slots), dtype=np.uint32)
-        place[self.gram_slots] = np.arange(len(self.gram_slots))
-        names = GROUP.names or ()
+        unread = np.zeros((len(patterns), count), dtype=bool)
+        records = []
+        for position, missing in enumerate(patterns):
+            unread_cells = self._unread(missing)
+            for cell in bits(unread_cells):
+                unread[position, self.structure.owner[cell]] = True
+            records.append(self._pattern(missing & ~unread_cells, unread_cells))
+        gram_place = np.zeros(len(self.structure.slots), dtype=np.uint32)
+        gram_place[self._gram_slots] = np.arange(len(self._gram_slots))
         return Plan(
-            np.array(records, dtype=PATTERN),
-            np.array([tuple(map(group.__getitem__, names)) for group in self.groups], dtype=GROUP),
-            np.array(self.items, dtype=np.uint32),
-            unread,
-            np.array([bool(moving >> k & 1) for k in range(count)]),
-            self.gram_slots,
-            place,
+            patterns=np.array(records, dtype=PATTERN),
+            groups=np.array(self._groups, dtype=GROUP),
+            items=np.array(self._items, dtype=np.uint32),
+            unread=unread,
+            imputed=np.array([bool(self._imputed >> node & 1) for node in range(count)]),
+            least_squares=self._least_squares,
+            gram_slots=self._gram_slots,
+            gram_place=gram_place,
         )
 
-    @staticmethod
-    def _is_sparse(group: dict[str, int]) -> bool:
-        return group["curved"] + group["seen"] > 1 or bool(group["guarded"])
+    def _least_squares_slots(self) -> np.ndarray:
+        used = {ZERO_SLOT}
+        for node in self.program.nodes[self._least_squares]:
+            used.add(int(node["response"]))
+            used.update(self.program.slots[node["first"] : node["end"]].tolist())
+        return np.array(sorted(used), dtype=np.uint32)
+
+    def _unread(self, missing: int) -> int:
+        """The missing cells that nothing observed depends on. Their nodes integrate to 1."""
+        unread = 0
+        dropped = self.structure.ignored
+        for cell in reversed(bits(missing)):
+            if not self._readers[cell] & ~dropped and cell != self.structure.target[0]:
+                unread |= 1 << cell
+                dropped |= 1 << self.structure.owner[cell]
+        return unread
+
+    def _pattern(self, read: int, unread: int) -> Pattern:
+        owner = self.structure.owner
+        dropped = self.structure.ignored | mask_of(owner[cell] for cell in bits(unread))
+        complete = (1 << len(self.program.nodes)) - 1 & ~dropped
+        groups = []
+        moves = []
+        for cells, nodes in self._components(read, dropped):
+            groups.append(self._group(cells, nodes))
+            moves += self._moves(cells, nodes)
+            complete &= ~nodes
+            self._imputed |= nodes
+        sparse = any(_has_sparse_points(self._groups[group]) for group in groups)
+        if complete:
+            groups.append(self._group(0, complete))
+        ancestral = [self._group(1 << cell, 1 << owner[cell]) for cell in bits(unread)]
+        return Pattern(
+            groups=self._append(groups),
+            moves=self._append(moves),
+            unread=self._append(ancestral),
+            changed=self._append(bits(union(self._gram[cell] for cell in bits(read)))),
+            end=len(self._items),
+            sweeps=_SWEEPS_AFTER_DRAW if sparse else 0,
+        )
 
     def _append(self, items: Iterable[int]) -> int:
-        start = len(self.items)
-        self.items.extend(items)
+        """Add a list to `items`, and return where it starts."""
+        start = len(self._items)
+        self._items.extend(items)
         return start
 
     def _components(self, cells: int, dropped: int) -> list[tuple[int, int]]:
         """Split cells into sets that share no node, and so are independent given the data."""
         components: list[tuple[int, int]] = []
-        for c in bits(cells):
-            members, nodes, apart = 1 << c, self.touched[c] & ~dropped, []
-            for other in components:
-                if other[1] & nodes:
-                    members, nodes = members | other[0], nodes | other[1]
+        for cell in bits(cells):
+            members = 1 << cell
+            nodes = self._touched[cell] & ~dropped
+            apart = []
+            for other_cells, other_nodes in components:
+                if other_nodes & nodes:
+                    members |= other_cells
+                    nodes |= other_nodes
                 else:
-                    apart.append(other)
+                    apart.append((other_cells, other_nodes))
             components = [*apart, (members, nodes)]
         return components
 
-    def _linear(self, cells: int, nodes: int) -> int:
-        """The Gaussian cells that every node reads linearly while all of `cells` vary."""
-        curved = [self.structure.curved[k] for k in bits(nodes) if self.structure.curved[k]]
+    def _gaussian(self, cells: int, nodes: int) -> int:
+        """The normal nodes whose sigma stays the same while `cells` vary."""
+        modelled_sigma = bits(nodes & self._normal & ~self._constant_sigma)
+        varying = mask_of(node for node in modelled_sigma if self._shape_reads[node] & cells)
+        return nodes & self._normal & ~varying
+
+    def _linear(self, cells: int, nodes: int, gaussian: int) -> int:
+        """The cells of Gaussian nodes that every node reads linearly while all of `cells` vary."""
+        second = self.structure.second_derivatives
+        bending = [second[node] for node in bits(nodes) if second[node]]
         return mask_of(
-            c
-            for c in bits(cells)
-            if self.gaussian >> self.structure.owner[c] & 1
-            and not any(partners.get(c, 0) & cells for partners in curved)
+            cell
+            for cell in bits(cells)
+            if gaussian >> self.structure.owner[cell] & 1
+            and not any(partners.get(cell, 0) & cells for partners in bending)
         )
 
     def _moves(self, cells: int, nodes: int) -> list[int]:
-        gaussian = mask_of(c for c in bits(cells) if self.gaussian >> self.structure.owner[c] & 1)
-        block = self._linear(gaussian, nodes)
-        parts = ([block] if block else []) + [1 << c for c in bits(cells & ~block)]
-        return [
-            self._group(
-                part, nodes & reduce(or_, (self.touched[c] for c in bits(part))), part != block
-            )
-            for part in parts
-        ]
+        """The groups of one Gibbs sweep: the linear cells as a block, then the rest one by one."""
+        owner = self.structure.owner
+        normal = mask_of(cell for cell in bits(cells) if self._normal >> owner[cell] & 1)
+        block = self._linear(normal, nodes, self._gaussian(normal, nodes))
+        moves = []
+        if block:
+            touched = union(self._touched[cell] for cell in bits(block))
+            moves.append(self._group(block, nodes & touched))
+        for cell in bits(cells & ~block):
+            moves.append(self._group(1 << cell, nodes & self._touched[cell], single_move=True))
+        return moves
 
-    def _size(self, c: int) -> int:
-        if self.kinds[c] == FINITE:
-            return int(self.program.cells["levels"][c])
-        return int(self.structure.largest[c]) + 10
+    def _size(self, cell: int) -> int:
+        """About how many values a sum over a discrete cell visits."""
+        if self._kinds[cell] == FINITE:
+            return int(self.program.cells["levels"][cell])
+        return int(self.structure.largest[cell]) + _COUNT_TAIL
 
-    def _listed(self, cells: int, nodes: int, moving: bool) -> list[int]:
+    def _combinations(self, cells: list[int]) -> int:
+        return math.prod(map(self._size, cells))
+
+    def _can_enumerate(self, cell: int, single_move: bool) -> bool:
+        if self._kinds[cell] == COUNT:  # a slice step costs less than a sum
+            return not single_move and self.structure.largest[cell] <= _LARGEST_ENUMERATED_COUNT
+        return self._kinds[cell] == FINITE
+
+    def _enumerated(self, cells: int, nodes: int, gaussian: int, single_move: bool) -> list[int]:
         """Choose the discrete cells to sum over: all of them if that is affordable."""
-        discrete = [
-            c
-            for c in bits(cells)
-            if self.kinds[c] == FINITE
-            or (
-                self.kinds[c] == COUNT
-                and not moving
-                and self.structure.largest[c] <= _LARGEST_LISTED_COUNT
-            )
-        ]
+        discrete = [cell for cell in bits(cells) if self._can_enumerate(cell, single_move)]
         if not discrete:
             return []
         discrete.sort(key=self._size)
         rest = cells & ~mask_of(discrete)
-        curved, linear = self._split(rest, nodes)
-        dimensions = len(curved) + self._seen(linear, nodes)
-        if math.prod(map(self._size, discrete)) > (4096, 512, 64)[min(dimensions, 2)]:
-            while math.prod(map(self._size, discrete)) > 8:
+        linear = self._linear(rest, nodes, gaussian)
+        dimensions = (rest & ~linear).bit_count() + self._active(linear, nodes & ~gaussian)
+        if self._combinations(discrete) > _MOST_COMBINATIONS[min(dimensions, 2)]:
+            while self._combinations(discrete) > _COMBINATIONS_BESIDE_SAMPLING:
                 discrete.pop()
         return discrete[::-1]  # counts turn fastest, so that their tails are cut early
 
-    def _split(self, cells: int, nodes: int) -> tuple[list[int], int]:
-        linear = self._linear(cells, nodes)
-        return [c for c in bits(cells & ~linear) if self.kinds[c] != FINITE], linear
+    def _active(self, linear: int, nodes: int) -> int:
+        """Along how many directions the linear cells can move these nodes' predictors."""
+        moved = sum(bool(each.cells & linear) for k in bits(nodes) for each in self._readings[k])
+        return min(moved, linear.bit_count())
 
-    def _seen(self, linear: int, nodes: int) -> int:
-        rough = sum(self.etas[k] for k in bits(nodes & ~self.gaussian) if self.reads[k] & linear)
-        return min(rough, linear.bit_count())
+    def _group(self, cells: int, nodes: int, single_move: bool = False) -> int:
+        key = (cells, nodes, single_move)
+        if key not in self._known_groups:
+            self._known_groups[key] = len(self._groups)
+            self._groups.append(self._build(cells, nodes, single_move))
+        return self._known_groups[key]
 
-    def _group(self, cells: int, nodes: int, moving: bool = False) -> int:
-        if (cells, nodes, moving) not in self._known:
-            self._known[cells, nodes, moving] = len(self.groups)
-            self.groups.append(self._build(cells, nodes, moving))
-        return self._known[cells, nodes, moving]
+    def _build(self, cells: int, nodes: int, single_move: bool) -> Group:
+        gaussian = self._gaussian(cells, nodes)
+        ordered = bits(gaussian) + bits(nodes & ~gaussian)
+        enumerated = self._enumerated(cells, nodes, gaussian, single_move)
+        rest = cells & ~mask_of(enumerated)
+        linear = self._linear(rest, nodes, gaussian)
+        active = self._active(linear, nodes & ~gaussian)
+        sampled = [cell for cell in bits(rest) if self._kinds[cell] == FINITE]
+        nonlinear = rest & ~linear & ~mask_of(sampled)
+        multimodal = nonlinear & self._multimodal(rest, ordered) if nonlinear else 0
+        defensive = bool(
+            multimodal
+            or sampled
+            or any(self._kinds[cell] == COUNT for cell in bits(nonlinear))
+            or not all(self._is_log_concave(node, rest) for node in bits(nodes & ~gaussian))
+        )
+        levels = choose_levels(
+            active=active,
+            nonlinear=nonlinear.bit_count(),
+            sampled=len(sampled),
+            multimodal=multimodal.bit_count(),
+            defensive=defensive,
+            combinations=self._combinations(enumerated),
+            sums_counts=any(self._kinds[cell] == COUNT for cell in enumerated),
+        )
+        self.points = max(self.points, levels.points)
+        changing = [self._changing(node, cells & self._reads[node]) for node in ordered]
+        continuous = bits(multimodal) + bits(nonlinear & ~multimodal) + bits(linear)
+        row_dependent = linear & self.structure.interacting or gaussian & ~self._constant_sigma
+        return Group(
+            cells=self._append([*enumerated, *sampled, *continuous]),
+            enumerated=len(enumerated),
+            sampled=len(sampled),
+            nonlinear=nonlinear.bit_count(),
+            linear=linear.bit_count(),
+            active=active,
+            multimodal=multimodal.bit_count(),
+            defensive=defensive,
+            constant_precision=not row_dependent,
+            nodes=self._append(ordered),
+            size=len(ordered),
+            gaussians=gaussian.bit_count(),
+            changing=self._append(changing),
+            code=self._append(bits(union(self._code[cell] for cell in bits(cells)))),
+            code_end=len(self._items),
+            first_level=levels.first,
+            last_hermite=levels.last_hermite,
+            last_level=levels.last,
+            draw_level=levels.draw,
+        )
 
-    def _build(self, cells: int, nodes: int, moving: bool) -> dict[str, int]:
-        listed = self._listed(cells, nodes, moving)
-        rest = cells & ~mask_of(listed)
-        curved, linear = self._split(rest, nodes)
-        sampled = [c for c in bits(rest) if self.kinds[c] == FINITE]
-        ordered = bits(nodes & self.gaussian) + bits(nodes & ~self.gaussian)
-        folds = self._folds(rest, ordered) if curved else 0
-        curved.sort(key=lambda c: not folds >> c & 1)
-        group = {
-            "cells": self._append([*listed, *sampled, *curved, *bits(linear)]),
-            "listed": len(listed),
-            "sampled": len(sampled),
-            "curved": len(curved),
-            "linear": linear.bit_count(),
-            "seen": self._seen(linear, nodes),
-            "folded": sum(folds >> c & 1 for c in curved),
-            "nodes": self._append(ordered),
-            "size": len(ordered),
-            "gaussians": (nodes & self.gaussian).bit_count(),
-        }
-        group["steady"] = int(not linear & self.structure.interacting)
-        concave = all(self.structure.log_concave[k] for k in ordered)
-        counts = any(self.kinds[c] == COUNT for c in curved)
-        group["guarded"] = int(bool(group["folded"] or sampled or counts or not concave))
-        starts = [self._append(self._columns(k, cells & self.reads[k])) for k in ordered]
-        group["varying"] = self._append([*starts, len(self.items)])
-        group["code"] = self._append(bits(reduce(or_, (self.code[c] for c in bits(cells)), 0)))
-        group["code_end"] = len(self.items)
-        return group | self._levels(group, listed)
+    def _is_log_concave(self, node: int, cells: int) -> bool:
+        return self.structure.log_concave[node] and not self._shape_reads[node] & cells
 
-    def _folds(self, cells: int, nodes: tuple[int, ...]) -> int:
-        folds = 0
-        for k in nodes:
-            folds |= self.structure.folded[k]
-            folds |= mask_of(
-                c
-                for c, partners in self.structure.curved[k].items()
-                if partners & cells & ~(1 << c)
-            )
-        return folds
+    def _multimodal(self, cells: int, nodes: tuple[int, ...]) -> int:
+        """The cells in a term that is not monotone, in a product of cells, or in a scale."""
+        found = 0
+        for node in nodes:
+            found |= self.structure.non_monotone[node] | self._shape_reads[node]
+            for cell, partners in self.structure.second_derivatives[node].items():
+                if partners & cells & ~(1 << cell):
+                    found |= 1 << cell
+        return found
 
-    def _columns(self, node: int, cells: int) -> list[int]:
-        if (node, cells) not in self._changing:
-            columns = self.structure.columns[node]
-            self._changing[node, cells] = [j for j, reads in enumerate(columns) if reads & cells]
-        return self._changing[node, cells]
+    def _changing(self, node: int, cells: int) -> int:
+        """List each predictor's parameters whose columns read `cells`, and then the lists' ends."""
+        if (node, cells) not in self._known_columns:
+            bounds = [len(self._items)]
+            for reading in self._readings[node]:
+                self._items += [p for p, reads in reading.columns.items() if reads & cells]
+                bounds.append(len(self._items))
+            self._known_columns[node, cells] = self._append(bounds)
+        return self._known_columns[node, cells]
 
-    def _levels(self, group: dict[str, int], listed: list[int]) -> dict[str, int]:
-        """The range of rules that a group may use, and the rule for its draws."""
-        q = group["curved"] + group["seen"]
-        # A count's sum may run well past its observed range.
-        slack = 8 if any(self.kinds[c] == COUNT for c in listed) else 1
-        combinations = math.prod(map(self._size, listed))
-        if q + group["sampled"] == 0:
-            self.points = max(self.points, slack * combinations + 4096 * (slack > 1))
-            return {"first_level": 0, "last_hermite": 0, "last_level": 0, "draw_level": 0}
-        components = min(2 + 2 * group["folded"], MAX_COMPONENTS)
-        share = _MOST_POINTS // math.isqrt(combinations)
-        last = max(sum(components * REPLICATES * n <= share for n in LATTICE_SIZES) - 1, 1)
-        hermite = [int(n) ** q for n in HERMITE_ORDERS[2:] if int(n) ** q <= 1000]
-        use_hermite = 0 < q <= 3 and not group["curved"] and not group["guarded"]
-        largest = max([components * REPLICATES * LATTICE_SIZES[last], *(3 * n for n in hermite)])
-        self.points = max(self.points, largest * combinations + 256 * slack * combinations)
-        first = min(q + group["sampled"] - 1, 3, last)
-        return {
-            "first_level": 0 if use_hermite else FIRST_LATTICE + min(first, 2),
-            "last_hermite": len(hermite) - 1 if use_hermite else 0,
-            "last_level": FIRST_LATTICE + last,
-            "draw_level": FIRST_LATTICE + min(first + (not use_hermite), last),
-        }
+
+def _containing(masks: list[int], member: int) -> int:
+    """The positions of the sets that have a member."""
+    return mask_of(position for position, mask in enumerate(masks) if mask >> member & 1)
+
+
+def _has_sparse_points(group: Group) -> bool:
+    return group.nonlinear + group.active > 1 or group.defensive

@@ -3,13 +3,19 @@
 A row of the table is a register file. Its slots hold the constants 0 and 1, each node's response
 and each design column. When a missing cell changes, a short list of instructions recomputes
 the slots that depend on it.
+
+A node has a table of predictors, each a sum of coefficients times slots. Its family takes their
+values in order. The parameters, theta, are all the predictors' coefficients end to end.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-ZERO_SLOT, ONE_SLOT = 0, 1
+ZERO_SLOT = 0
+ONE_SLOT = 1
 
 OPERATIONS = (
     "affine", "mul", "add", "sub", "div", "pow", "lt", "le", "gt", "ge", "eq", "ne", "and", "or",
@@ -23,131 +29,235 @@ OPERATIONS = (
 # Kinds of cell.
 REAL, FINITE, COUNT = range(3)
 
-# Levels below this index Gauss-Hermite rules, and the rest index lattices.
-FIRST_LATTICE = 8
-REPLICATES = 4
-MAX_COMPONENTS = 8
+FIRST_LATTICE = 8  # levels below this index Gauss-Hermite rules, and the rest index lattices
+HERMITE_RULES = 3  # at one level: its own rule, and two smaller ones that measure the error
+REPLICATES = 4  # random shifts of a lattice, whose spread measures the error
+MAX_COMPONENTS = 8  # of an importance sampler's proposal
+
+# Steps of central differences, in a predictor's unit. The first is near the fourth root of the
+# machine's precision, which suits second derivatives. The second averages over a corner.
+_SMOOTH_STEP = 3e-4
+_CORNER_STEP = 0.05
 
 
-def _record(integers: str, reals: str = "") -> np.dtype:
+class Instruction(NamedTuple):
+    """row[target] = operation(row[a], row[b]), with the numbers p and q or a table."""
+
+    operation: int
+    target: int
+    a: int
+    b: int
+    table: int  # where it starts in `constants`
+    pieces: int  # of a piecewise polynomial
+    order: int  # the coefficients in each piece
+    p: float
+    q: float
+
+
+class Predictor(NamedTuple):
+    """The sum of theta[p] × row[slots[p]], for p from `first` to before `end`."""
+
+    first: int
+    end: int
+    location: bool
+    unit: float
+
+
+class Node(NamedTuple):
+    """A conditional distribution. `NodeLayout` explains the fields that it shares."""
+
+    normal: bool
+    analytic: bool
+    response: int
+    event: int
+    jacobian: int
+    first_predictor: int
+    predictors: int
+    regressed: int  # the predictors after this many have only an intercept, so no row changes them
+    first: int  # its parameters are theta[first:end]
+    end: int
+    step: float  # of numerical derivatives
+
+
+class Cell(NamedTuple):
+    """An incomplete column.
+
+    A finite one has `levels` values. A count is summed from 0 to at least `least` and at most
+    `levels`, or else sampled as floor(exp(centre + scale × t)).
+    """
+
+    kind: int
+    slot: int
+    levels: int
+    least: int
+    centre: float
+    scale: float
+
+
+class Group(NamedTuple):
+    """Missing cells of a row that are integrated or drawn together, and the nodes they touch."""
+
+    cells: int  # items[cells:] lists the cells, of these four kinds in turn
+    enumerated: int  # discrete, and summed over
+    sampled: int  # finite, but with too many combinations to enumerate
+    nonlinear: int  # continuous or large counts, and in need of quadrature
+    linear: int  # Gaussian given the other cells, but for what non-Gaussian nodes say
+    active: int  # directions among the linear cells on which non-Gaussian nodes depend
+    multimodal: int  # how many of the first nonlinear cells may have several modes
+    defensive: bool  # the integrand may be far from normal, so proposals need a wide component
+    constant_precision: bool  # the linear cells have the same precision matrix in every row
+    nodes: int  # items[nodes:] lists the nodes
+    size: int  # how many there are
+    gaussians: int  # how many of the first are normal, with a sigma that the cells leave alone
+    # With b = items[changing + k], items[items[b + j] : items[b + j + 1]] are the parameters of
+    # the k-th node's j-th predictor whose design columns change with the cells.
+    changing: int
+    code: int  # items[code:code_end] are the instructions that keep the row up to date
+    code_end: int
+    first_level: int  # the smallest rule
+    last_hermite: int
+    last_level: int  # 0 if the integral has a closed form
+    draw_level: int  # the rule whose points a draw resamples
+
+
+class Pattern(NamedTuple):
+    """The work for rows that lack the same cells. Each list in `items` runs up to the next."""
+
+    groups: int  # the groups to integrate
+    moves: int  # the groups that an I-step draws in turn
+    unread: int  # the groups of single cells that nothing reads, in the order to draw them
+    changed: int  # the columns of the Gram matrix that an I-step changes
+    end: int
+    sweeps: int  # of the I-step, after a draw from a rule with sparse points
+
+
+def _dtype(record: type) -> np.dtype:
     # Unsigned fields spare each array access the test for a negative index.
-    fields = [(name, np.uint32) for name in integers.split()]
-    return np.dtype([*fields, *((name, np.float64) for name in reals.split())], align=True)
+    kinds = {int: np.uint32, bool: np.uint32, float: np.float64}
+    fields = [(name, kinds[kind]) for name, kind in record.__annotations__.items()]
+    return np.dtype(fields, align=True)
 
 
-# row[target] = operation(row[a], row[b]), with the numbers p and q or a table in `constants`.
-INSTRUCTION = _record("operation target a b table pieces order", "p q")
-
-# `response`, `event` and `jacobian` are slots. The design's slots are
-# slots[design : design + width]. From theta[first] come `width` coefficients for each of `etas`
-# linear predictors, then `extras` parameters. u[place:] holds the predictors and the extras.
-# `unit` is the predictor's natural scale, and `step` that of numerical derivatives.
-NODE = _record(
-    "gaussian analytic response event jacobian design width etas extras first place", "unit step"
-)
-
-# An incomplete column. A finite one has `levels` values. A count is summed from 0 to at least
-# `least` and at most `levels`, or else sampled as floor(exp(centre + scale × t)).
-CELL = _record("kind slot levels least", "centre scale")
-
-# Missing cells of a row that are integrated or drawn together, and the nodes that they touch.
-# items[cells:] lists the cells: first those `listed` exhaustively, then finite ones `sampled`,
-# then continuous ones that are `curved`, then those that are `linear` and Gaussian given the rest.
-# Non-Gaussian nodes see the linear cells along `seen` directions. The first `folded` curved cells
-# may have several modes. If it is `steady`, the linear cells have the same slopes in every row.
-# items[nodes:] lists `size` nodes, the first `gaussians` being Gaussian.
-# For the k-th, items[items[varying + k] : items[varying + k + 1]] are the design columns that
-# change with the cells. items[code:code_end] are the instructions to run.
-GROUP = _record(
-    "cells listed sampled curved linear seen folded guarded steady nodes size gaussians varying "
-    "code code_end first_level last_hermite last_level draw_level"
-)
-
-# items[a:b] between consecutive fields list the groups to integrate, the moves of an I-step, the
-# cells that nothing reads in the order to draw them, and the Gram columns that an I-step changes.
-PATTERN = _record("groups moves unread changed end polish")
+INSTRUCTION = _dtype(Instruction)
+PREDICTOR = _dtype(Predictor)
+NODE = _dtype(Node)
+CELL = _dtype(Cell)
+GROUP = _dtype(Group)
+PATTERN = _dtype(Pattern)
 
 
-class Program(NamedTuple):
-    """A model, whatever the data's patterns."""
+@dataclass(frozen=True, kw_only=True)
+class Program:
+    """A model, whatever the data's patterns. Make one with `assemble`."""
 
     nodes: np.ndarray
-    slots: np.ndarray
+    predictors: np.ndarray
+    slots: np.ndarray  # [parameter]: its design column
     code: np.ndarray
     constants: np.ndarray
     cells: np.ndarray
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Plan:
     """What to do for each pattern of missing cells."""
 
     patterns: np.ndarray
     groups: np.ndarray
-    items: np.ndarray
+    items: np.ndarray  # the lists that patterns and groups point into
     unread: np.ndarray  # [pattern, node]: the node's response is missing and nothing reads it
-    moving: np.ndarray  # [node]: some I-step changes its data
-    gram_slots: np.ndarray  # the slots that Gaussian nodes use
-    gram_place: np.ndarray  # [slot]: its position among those
+    imputed: np.ndarray  # [node]: some I-step changes its data
+    least_squares: np.ndarray  # [node]: it is normal with a constant sigma
+    gram_slots: np.ndarray  # the slots that those nodes use
+    gram_place: np.ndarray  # [slot]: its position among them
 
 
-class State(NamedTuple):
-    """Everything that a kernel reads or scribbles on: a Program, a Plan, rules and scratch."""
+@dataclass(frozen=True, kw_only=True)
+class PredictorLayout:
+    """One argument of a family. By default it is a further parameter, such as log sigma.
 
-    nodes: np.ndarray
-    slots: np.ndarray
-    code: np.ndarray
-    constants: np.ndarray
-    cells: np.ndarray
-    patterns: np.ndarray
-    groups: np.ndarray
-    items: np.ndarray
-    unread: np.ndarray
-    moving: np.ndarray
-    gram_slots: np.ndarray
-    gram_place: np.ndarray
-    addresses: np.ndarray  # [node]: its family's C function
-    hermite: np.ndarray  # [rule, 0 or 1, i]: nodes, and log weights over the normal kernel
-    hermite_orders: np.ndarray
-    lattices: np.ndarray  # [rule]: the number of points, then the generating vector
-    theta: np.ndarray
-    random: np.ndarray
-    row: np.ndarray
-    u: np.ndarray
-    base: np.ndarray  # as `u`: the part of each predictor that a group's cells leave alone
-    precision: np.ndarray  # [node]
-    derivatives: np.ndarray
-    # The linear cells' Gaussian law.
-    origin: np.ndarray
-    slopes: np.ndarray
-    factor: np.ndarray
-    mean: np.ndarray
-    axes: np.ndarray
-    volume: np.ndarray
-    held: np.ndarray  # the steady group whose slopes and factor are in place
-    noise: np.ndarray
-    # Proposals for the other cells.
-    t: np.ndarray
-    trial: np.ndarray
-    gradient: np.ndarray
-    curvature: np.ndarray
-    centres: np.ndarray
-    factors: np.ndarray
-    masses: np.ndarray
-    odds: np.ndarray
-    chances: np.ndarray
-    odometer: np.ndarray
-    shift: np.ndarray
-    # The weighted points of one integral.
-    points: np.ndarray
-    log_weights: np.ndarray
-    tags: np.ndarray  # [point]: its replicate, and the number of its combination of listed cells
-    totals: np.ndarray
-    # Sums over those points, or over rows.
-    x: np.ndarray
-    features: np.ndarray
-    first_moment: np.ndarray
-    second_moment: np.ndarray
-    hessian: np.ndarray
-    feature_of: np.ndarray
-    multiplier: np.ndarray
-    spread: np.ndarray
+    Attributes
+    ----------
+    slots
+        Its design columns, of which the first is the intercept.
+    unit
+        The size of a change in it that matters.
+    location
+        It shifts the distribution, as a mean or a logit does, and does not reshape it.
+    """
+
+    slots: Sequence[int] = (ONE_SLOT,)
+    unit: float = 1.0
+    location: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeLayout:
+    """Where a node finds its data, and what its family offers.
+
+    Attributes
+    ----------
+    response, event
+        The slots that its family is given.
+    jacobian
+        The slot with the log Jacobian from the response's scale to its cell's.
+    normal
+        Its response is normal, and its two predictors are the mean and log sigma.
+    analytic
+        Its family supplies derivatives.
+    smooth
+        Its log-density has no corner.
+    """
+
+    predictors: Sequence[PredictorLayout]
+    response: int
+    event: int = ONE_SLOT
+    jacobian: int = ZERO_SLOT
+    normal: bool = False
+    analytic: bool = False
+    smooth: bool = True
+
+
+def assemble(
+    *, nodes: Sequence[NodeLayout], code: np.ndarray, constants: np.ndarray, cells: np.ndarray
+) -> Program:
+    """Number the nodes' predictors and parameters."""
+    records: list[Node] = []
+    predictors: list[Predictor] = []
+    slots: list[int] = []
+    for node in nodes:
+        first = len(slots)
+        regressed = 1
+        for position, layout in enumerate(node.predictors):
+            if layout.slots[0] != ONE_SLOT:
+                raise ValueError("A predictor's first column must be its intercept.")
+            if len(layout.slots) > 1:
+                regressed = position + 1
+            end = len(slots) + len(layout.slots)
+            predictors.append(
+                Predictor(first=len(slots), end=end, location=layout.location, unit=layout.unit)
+            )
+            slots += layout.slots
+        records.append(
+            Node(
+                normal=node.normal,
+                analytic=node.analytic,
+                response=node.response,
+                event=node.event,
+                jacobian=node.jacobian,
+                first_predictor=len(predictors) - len(node.predictors),
+                predictors=len(node.predictors),
+                regressed=regressed,
+                first=first,
+                end=len(slots),
+                step=_SMOOTH_STEP if node.smooth else _CORNER_STEP,
+            )
+        )
+    return Program(
+        nodes=np.array(records, dtype=NODE),
+        predictors=np.array(predictors, dtype=PREDICTOR),
+        slots=np.array(slots, dtype=np.uint32),
+        code=code,
+        constants=constants,
+        cells=cells,
+    )

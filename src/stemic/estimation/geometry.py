@@ -15,18 +15,17 @@ class Geometry:
         self._parts = []  # each linear predictor's parameters, slots and natural scale
         self._extras = np.ones(len(free), dtype=bool)
         metrics = []
-        for node, size in zip(problem.program.nodes, problem.sizes, strict=True):
-            first, design, width = int(node["first"]), int(node["design"]), int(node["width"])
-            slots, metric = problem.program.slots[design : design + width], np.eye(size)
-            for eta in range(node["etas"]):
-                own = slice(eta * width, (eta + 1) * width)
-                metric[own, own] = (gram[np.ix_(slots, slots)] + 1e-13 * np.eye(width)) / node[
-                    "unit"
-                ] ** 2
-                span = slice(first + own.start, first + own.stop)
-                self._parts.append((span, slots, node["unit"]))
-                self._extras[span] = False
-            kept = free[first : first + size]
+        for node in problem.predictors:
+            first, end = node[0].span.start, node[-1].span.stop
+            metric = np.eye(end - first)
+            for span, slots, unit in node:
+                if len(slots) > 1 or unit != 1:
+                    own = slice(span.start - first, span.stop - first)
+                    products = gram[np.ix_(slots, slots)] + 1e-13 * np.eye(len(slots))
+                    metric[own, own] = products / unit**2
+                    self._parts.append((span, slots, unit))
+                    self._extras[span] = False
+            kept = free[first:end]
             metrics.append(metric[np.ix_(kept, kept)])
         whiteners = [
             np.linalg.inv(np.linalg.cholesky(metric)).T for metric in metrics if len(metric)
@@ -44,7 +43,8 @@ class Geometry:
         for j, (span, slots, unit) in enumerate(self._parts):
             loadings[slots, j] = change[span] / unit
         moved = self.problem.table @ loadings
-        return float(max(moved.max(), -moved.min(), np.abs(change[self._extras]).max(initial=0)))
+        extras = np.abs(change[self._extras]).max(initial=0)
+        return float(max(moved.max(initial=0), -moved.min(initial=0), extras))
 
     def times(self, blocks: list[np.ndarray], other: np.ndarray) -> np.ndarray:
         """Multiply by a matrix that has one block for each of `self.blocks`."""

@@ -9,7 +9,9 @@ import scipy
 from stemic.core.errors import StemicError, check_choice
 from stemic.families.registry import CONTINUOUS, MAX_PARAMETERS, Family, families
 
-_PROBE = {"eta": 0.4, "positive": 2.5, "real": 0.3}
+PROBE = {"eta": 0.4, "positive": 2.5, "real": 0.3}  # ordinary values, at which to try a density
+_MASS_TOLERANCE = 2e-3  # above the grid's error at a corner, and below any forgotten constant
+_LARGEST_COUNT = 5000  # far in the tail at those values
 
 
 def custom_family(
@@ -26,9 +28,9 @@ def custom_family(
         )
     for parameter, kind in parameters.items():
         check_choice(f"parameters[{parameter!r}]", kind, ("real", "positive"))
-    values = [_PROBE[kind] for kind in parameters.values()]
+    values = [PROBE[kind] for kind in parameters.values()]
     try:
-        float(logpdf(0.5 if support == "unit" else 1.0, _PROBE["eta"], *values))
+        float(logpdf(0.5 if support == "unit" else 1.0, PROBE["eta"], *values))
     except Exception as error:
         raise StemicError(
             f"The log-density of {name!r} must be called as "
@@ -36,11 +38,11 @@ def custom_family(
             f"and return one number, but it raised {type(error).__name__}: {error}"
         ) from error
 
-    def density(y: float, eta: float = _PROBE["eta"]) -> float:
+    def density(y: float, eta: float = PROBE["eta"]) -> float:
         return safely(logpdf, y, eta, *values)
 
     mass = _total_mass(density, support)
-    if not abs(mass - 1) < 2e-3:
+    if not abs(mass - 1) < _MASS_TOLERANCE:
         raise StemicError(
             f"The density of {name!r} has total mass {mass:.4g} on the support {support!r}, not 1. "
             "Include every constant: criteria compare likelihoods across families."
@@ -53,15 +55,19 @@ def safely(logpdf: Callable[..., float], *arguments: float) -> float:
     """Call a log-density, taking an overflow or a domain error to mean an impossible value."""
     try:
         with np.errstate(all="ignore"):
-            value = float(logpdf(*arguments))
+            result = logpdf(*arguments)
     except (ArithmeticError, ValueError):
         return -math.inf
+    if isinstance(result, complex):  # Python's root of a negative number
+        return -math.inf
+    value = float(result)
     return value if value < math.inf else -math.inf
 
 
 def _total_mass(density: Callable[[float], float], support: str) -> float:
     if support not in CONTINUOUS:
-        return sum(math.exp(density(float(y))) for y in range(2 if support == "binary" else 5000))
+        values = range(2 if support == "binary" else _LARGEST_COUNT)
+        return sum(math.exp(density(float(y))) for y in values)
     w = np.linspace(-12, 12, 6001) if support == "real" else np.linspace(-4, 4, 6001)
     t = np.sinh(w)
     y = {"real": np.positive, "positive": np.exp, "unit": scipy.special.expit}[support](t)

@@ -10,7 +10,7 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.engine import program as arrays
 from stemic.engine.integrator import Problem
-from stemic.engine.plan import Structure, bits, mask_of
+from stemic.engine.structure import Structure, bits, mask_of
 from stemic.formula.expressions import Expression, evaluate, inputs
 from stemic.model.compiler import Compiler
 from stemic.model.dataset import Dataset
@@ -65,26 +65,30 @@ class Assembler:
             measured = plain if target[1] is None else ("is", plain, target[1])
             wanted = (compiler.numbers[target[0]], compiler.slot(measured))
         structure = self._structure(compiler, self.unmeasured, wanted)
-        program = arrays.Program(
-            nodes,
-            np.concatenate(designs).astype(np.uint32),
-            compiler.code(),
-            np.array(compiler.constants, dtype=float),
-            np.array(cells, dtype=arrays.CELL),
+        program = arrays.assemble(
+            nodes=nodes,
+            code=compiler.code(),
+            constants=np.array(compiler.constants, dtype=float),
+            cells=np.array(cells, dtype=arrays.CELL),
         )
         # A random fill can make a term infinite, and the engine recomputes those slots anyway.
         table = compiler.table()
         if compiler.instructions:
             table[~np.isfinite(table)] = 0.0
         missing = np.array([self.missing[name] for name in self.cells], dtype=bool).reshape(-1, n).T
-        problem = Problem(
-            program, structure, [b.family for b in blocks], table, missing, self.weights, constant
+        return Problem(
+            program=program,
+            structure=structure,
+            families=[block.family for block in blocks],
+            table=table,
+            missing=missing,
+            weights=self.weights,
+            constant=constant,
         )
-        return problem
 
-    def _nodes(self, compiler: Compiler) -> np.ndarray:
-        records, design, place = [], 0, 0
-        for block, span in zip(self.parameters.blocks, self.parameters.slices, strict=True):
+    def _nodes(self, compiler: Compiler) -> list[arrays.NodeLayout]:
+        nodes = []
+        for block, design in zip(self.parameters.blocks, self.designs, strict=True):
             response, family, extras = block.response, block.family, len(block.names) - block.slopes
             seen, jacobian = response.cell, arrays.ZERO_SLOT
             if response.continuous and not family.standardised:
@@ -94,28 +98,19 @@ class Assembler:
                     else response.column
                 )
                 jacobian = compiler.slot(_rescaled(response.log_slope, block.divisor))
-            records.append(
-                (
-                    family.gaussian,
-                    family.kernel is not None,
-                    compiler.slot(seen),
-                    compiler.slot(response.event),
-                    jacobian,
-                    design,
-                    len(block.columns),
-                    block.etas,
-                    extras,
-                    span.start,
-                    place,
-                    block.unit,
-                    3e-4 if family.smooth else 0.05,
-                )
+            location = arrays.PredictorLayout(slots=design, unit=block.unit, location=True)
+            node = arrays.NodeLayout(
+                predictors=[location] * block.etas + [arrays.PredictorLayout()] * extras,
+                response=compiler.slot(seen),
+                event=compiler.slot(response.event),
+                jacobian=jacobian,
+                normal=family.gaussian,
+                analytic=family.kernel is not None,
+                smooth=family.smooth,
             )
-            design, place = design + len(block.columns), place + block.etas + extras
-        nodes = np.array(records, dtype=arrays.NODE)
-        for block, slot in zip(self.parameters.blocks, nodes["event"].tolist(), strict=True):
             if block.node.event:  # unknown only where the time is, which then counts as an event
-                compiler.data[slot] = np.nan_to_num(compiler.data[slot], nan=1.0)
+                compiler.data[node.event] = np.nan_to_num(compiler.data[node.event], nan=1.0)
+            nodes.append(node)
         return nodes
 
     def _log_jacobian(self) -> np.ndarray:
@@ -169,26 +164,25 @@ class Assembler:
             ]
             folded.append(mask_of([*twice, *(c for shape in shapes for c in bits(shape.folded))]))
         return Structure(
-            [positions[name] for name in self.cells],
-            [cell.largest for cell in self.cells.values()],
-            columns,
-            curved,
-            folded,
-            [block.family.log_concave for block in blocks],
-            compiler.depends,
-            mask_of(
+            owner=[positions[name] for name in self.cells],
+            largest=[cell.largest for cell in self.cells.values()],
+            slots=compiler.depends,
+            second_derivatives=curved,
+            non_monotone=folded,
+            log_concave=[block.family.log_concave for block in blocks],
+            interacting=mask_of(
                 c
                 for block in blocks
                 for e in block.expressions
                 if len(inputs(e)) > 1
                 for c in bits(compiler.mask(e))
             ),
-            mask_of(
+            ignored=mask_of(
                 k
                 for k, b in enumerate(blocks)
                 if b.node.is_missingness and b.node.column in unmeasured
             ),
-            target,
+            target=target,
         )
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemic.engine.plan import bits, mask_of
 from stemic.engine.program import INSTRUCTION, OPERATIONS, ZERO_SLOT
+from stemic.engine.structure import bits, mask_of
 from stemic.formula.expressions import ONE, Expression, evaluate, operands, reads
 from stemic.model.frames import Values
 from stemic.model.response import Response

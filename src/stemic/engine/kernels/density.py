@@ -1,173 +1,196 @@
-"""The complete-data log-density of the current row. Throughout, `s` is a State and `g` a group."""
+"""The complete-data log-density of the current row.
+
+A node is known by its `index` in the program, or by its position `k` in a group.
+"""
 
 import math
-from typing import Any
 
-import numpy as np
-
-from stemic.core.compilation import leaf, signed, step
-from stemic.engine import program as op
-from stemic.engine.kernels.lowlevel import call_family
-from stemic.engine.program import AFFINE, MUL
+from stemic.core.compilation import leaf, on_demand, signed, step
+from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.state import State
+from stemic.engine.program import Cell, Group, Node
+from stemic.families.native import call_family
 from stemic.families.special import HALF_LOG_2PI
 
-
-@step
-def _apply(instruction: Any, a: float, b: float, constants: np.ndarray) -> float:
-    code = instruction.operation
-    if code == op.IS:
-        return 1.0 * (a == instruction.p)
-    if code == op.EXP:
-        return math.exp(a)
-    if code == op.POW:
-        return a * a if b == 2 else a**b
-    if code == op.LOOKUP:
-        return constants[instruction.table + int(a)]
-    if code == op.PIECEWISE:
-        breaks, piece = instruction.table, 0
-        while piece + 1 < instruction.pieces and constants[breaks + piece] <= a:
-            piece += 1
-        distance, total = a - constants[breaks + max(piece - 1, 0)], 0.0
-        start = signed(breaks) + instruction.pieces - 1 + piece * instruction.order
-        for i in range(start, start + instruction.order):
-            total = total * distance + constants[i]
-        return total
-    if code <= op.DIV:
-        return a + b if code == op.ADD else a - b if code == op.SUB else a / b
-    if code <= op.OR:
-        tests = (a < b, a <= b, a > b, a >= b, a == b, a != b, a != 0 and b != 0, a != 0 or b != 0)
-        return 1.0 * (tests[code - op.LT])
-    if code == op.LOG:
-        return math.log(a)
-    if code == op.LOG1P:
-        return math.log1p(a)
-    if code == op.SQRT:
-        return math.sqrt(a)
-    return abs(a) if code == op.ABS else 1 / (1 + math.exp(-a))
+NO_GROUP = -1
 
 
 @leaf
-def run_code(s: Any, g: Any) -> None:
-    """Recompute the slots that depend on a group's cells."""
-    row = s.row
-    for i in range(g.code, g.code_end):
-        instruction = s.code[s.items[i]]
-        a, b = row[instruction.a], row[instruction.b]
-        if instruction.operation == AFFINE:
-            row[instruction.target] = instruction.p + instruction.q * a
-        elif instruction.operation == MUL:
-            row[instruction.target] = a * b
-        else:
-            row[instruction.target] = _apply(instruction, a, b, s.constants)
-
-
-@step
-def load_parameters(s: Any) -> None:
-    """Spread theta's extra parameters to where densities read them."""
-    s.held[0] = -1
-    for k in range(len(s.nodes)):
-        node = s.nodes[k]
-        for i in range(node.extras):
-            s.u[node.place + node.etas + i] = s.theta[node.first + node.etas * node.width + i]
-        if node.gaussian:
-            s.precision[k] = math.exp(-2 * s.u[node.place + 1])
+def cell_count(group: Group) -> int:
+    return signed(group.enumerated + group.sampled + group.nonlinear + group.linear)
 
 
 @leaf
-def copy(source: np.ndarray, target: np.ndarray, n: int) -> None:
-    for i in range(n):
-        target[i] = source[i]
-
-
-@step
-def enter(s: Any, g: Any) -> None:
-    """Compute the part of each linear predictor that the group's cells do not change."""
-    row, theta, slots, items = s.row, s.theta, s.slots, s.items
-    for k in range(g.size):
-        node = s.nodes[items[g.nodes + k]]
-        for eta in range(node.etas):
-            first, total = node.first + eta * node.width, 0.0
-            for j in range(node.width):
-                total += theta[first + j] * row[slots[node.design + j]]
-            for i in range(items[g.varying + k], items[g.varying + k + 1]):
-                total -= theta[first + items[i]] * row[slots[node.design + items[i]]]
-            s.base[node.place + eta] = total
+def cell_at(state: State, group: Group, position: int) -> Cell:
+    return state.program.cells[state.plan.items[group.cells + position]]
 
 
 @leaf
-def predictor(s: Any, g: Any, k: int, node: Any, eta: int) -> float:
-    """Return one linear predictor of the group's k-th node."""
-    row, theta, slots, items = s.row, s.theta, s.slots, s.items
-    first, total = node.first + eta * node.width, s.base[node.place + eta]
-    for i in range(items[g.varying + k], items[g.varying + k + 1]):
-        total += theta[first + items[i]] * row[slots[node.design + items[i]]]
+def index_at(state: State, group: Group, k: int) -> int:
+    return state.plan.items[group.nodes + k]
+
+
+@leaf
+def possible(log_value: float) -> float:
+    """Take NaN or infinity, as from a term outside its domain, to mean an impossible value."""
+    return log_value if log_value < math.inf else -math.inf
+
+
+@on_demand
+def load_parameters(state: State) -> None:
+    """Evaluate, for all rows at once, the predictors that have only an intercept."""
+    program = state.program
+    state.gaussian.factored_group = NO_GROUP
+    for j in range(len(program.predictors)):
+        state.density.eta[j] = state.theta[program.predictors[j].first]
+    for index in range(len(program.nodes)):
+        node = program.nodes[index]
+        if node.normal:
+            _set_log_sigma(state, index, state.density.eta[node.first_predictor + 1])
+
+
+@leaf
+def _set_log_sigma(state: State, index: int, log_sigma: float) -> None:
+    state.density.eta[state.program.nodes[index].first_predictor + 1] = log_sigma
+    state.density.precision[index] = math.exp(-2 * log_sigma)
+
+
+@leaf
+def changing_items(state: State, group: Group, k: int, j: int) -> tuple[int, int]:
+    """Where `items` lists the changing parameters of the k-th node's j-th predictor."""
+    items = state.plan.items
+    bounds = items[group.changing + k] + j
+    return items[bounds], items[bounds + 1]
+
+
+@leaf
+def _changing_part(state: State, group: Group, k: int, j: int) -> float:
+    start, end = changing_items(state, group, k, j)
+    total = 0.0
+    for item in range(start, end):
+        p = state.plan.items[item]
+        total += state.theta[p] * state.row[state.program.slots[p]]
     return total
 
 
-@step
-def log_density(s: Any, g: Any, first: int) -> float:
+@on_demand
+def enter(state: State, group: Group) -> None:
+    """Compute the part of each predictor that the group's cells do not change."""
+    program = state.program
+    offset = state.density.offset
+    for k in range(group.size):
+        index = index_at(state, group, k)
+        node = program.nodes[index]
+        for j in range(node.regressed):
+            predictor = program.predictors[node.first_predictor + j]
+            total = 0.0
+            for p in range(predictor.first, predictor.end):
+                total += state.theta[p] * state.row[program.slots[p]]
+            offset[node.first_predictor + j] = total - _changing_part(state, group, k, j)
+        if node.regressed > 1 and k < group.gaussians:  # this row has a sigma of its own
+            _set_log_sigma(state, index, offset[node.first_predictor + 1])
+
+
+@leaf
+def predictor_value(state: State, group: Group, k: int, node: Node, j: int) -> float:
+    """Evaluate the j-th predictor of the group's k-th node."""
+    return state.density.offset[node.first_predictor + j] + _changing_part(state, group, k, j)
+
+
+@leaf
+def update_predictors(state: State, group: Group, k: int, node: Node) -> None:
+    for j in range(node.regressed):
+        state.density.eta[node.first_predictor + j] = predictor_value(state, group, k, node, j)
+
+
+@on_demand
+def log_density(state: State, group: Group, first: int) -> float:
     """Sum the log-densities of the group's nodes from position `first`, on the cells' scales."""
-    run_code(s, g)
-    row, u, total = s.row, s.u, 0.0
-    for k in range(first, signed(g.size)):
-        index = s.items[g.nodes + k]
-        node = s.nodes[index]
-        if node.gaussian:
-            residual = row[node.response] - predictor(s, g, k, node, 0)
-            total -= 0.5 * residual**2 * s.precision[index] + u[node.place + 1] + HALF_LOG_2PI
+    run_code(state, group)
+    row = state.row
+    total = 0.0
+    for k in range(first, signed(group.size)):
+        index = index_at(state, group, k)
+        node = state.program.nodes[index]
+        y = row[node.response]
+        if k < group.gaussians:
+            residual = y - predictor_value(state, group, k, node, 0)
+            log_sigma = state.density.eta[node.first_predictor + 1]
+            total -= 0.5 * residual * residual * state.density.precision[index]
+            total -= log_sigma + HALF_LOG_2PI
         else:
-            for eta in range(node.etas):
-                u[node.place + eta] = predictor(s, g, k, node, eta)
-            total += node_value(s, index, row[node.response], row[node.event]) + row[node.jacobian]
-    return total if total < math.inf else -math.inf  # NaN too means an impossible value
+            update_predictors(state, group, k, node)
+            total += _family(state, index, y, row[node.event], 0) + row[node.jacobian]
+    return possible(total)
 
 
 @leaf
-def node_value(s: Any, index: int, y: float, event: float) -> float:
-    node = s.nodes[index]
-    size = node.etas + node.extras
-    return call_family(s.addresses[index], y, event, s.u, node.place, size, 0, s.derivatives)
+def _family(state: State, index: int, y: float, event: float, order: int) -> float:
+    """Call a node's family at its predictors' present values."""
+    density = state.density
+    node = state.program.nodes[index]
+    predictors = (density.eta, node.first_predictor, node.predictors)
+    return call_family(density.families[index], y, event, predictors, order, density.derivatives)
 
 
 @leaf
-def node_derivatives(s: Any, index: int, y: float, event: float) -> float:
-    """Return a node's log-density, with its gradient and Hessian in `u` left in `derivatives`."""
-    node, out = s.nodes[index], s.derivatives
-    if node.gaussian:
-        precision, residual = s.precision[index], y - s.u[node.place]
-        square = residual * residual * precision
-        out[0], out[1] = residual * precision, square - 1
-        out[2], out[3], out[4], out[5] = -precision, -2 * out[0], -2 * out[0], -2 * square
-        return -0.5 * square - s.u[node.place + 1] - HALF_LOG_2PI
+def node_derivatives(state: State, index: int, y: float, event: float) -> float:
+    """Return a node's log-density, and leave its gradient and Hessian in `derivatives`."""
+    node = state.program.nodes[index]
+    if node.normal:
+        return _normal_derivatives(state, index, y)
     if node.analytic:
-        size = node.etas + node.extras
-        return call_family(s.addresses[index], y, event, s.u, node.place, size, 2, out)
-    return _differences(s, signed(index), y, event)
+        return _family(state, index, y, event, 2)
+    return _central_differences(state, index, y, event)
+
+
+@leaf
+def _normal_derivatives(state: State, index: int, y: float) -> float:
+    density = state.density
+    node = state.program.nodes[index]
+    residual = y - density.eta[node.first_predictor]
+    log_sigma = density.eta[node.first_predictor + 1]
+    precision = math.exp(-2 * log_sigma) if node.regressed > 1 else density.precision[index]
+    slope = residual * precision
+    square = residual * slope
+    out = density.derivatives
+    out[0] = slope
+    out[1] = square - 1
+    out[2] = -precision
+    out[3] = out[4] = -2 * slope
+    out[5] = -2 * square
+    return -0.5 * square - log_sigma - HALF_LOG_2PI
 
 
 @step
-def _differences(s: Any, index: int, y: float, event: float) -> float:
-    node, out = s.nodes[index], s.derivatives
-    n, u = signed(node.etas + node.extras), s.u[node.place :]
-    centre = node_value(s, index, y, event)
+def _difference_step(state: State, node: Node, j: int) -> float:
+    return node.step * state.program.predictors[node.first_predictor + j].unit
+
+
+@on_demand
+def _central_differences(state: State, index: int, y: float, event: float) -> float:
+    node = state.program.nodes[index]
+    n = signed(node.predictors)
+    eta = state.density.eta[node.first_predictor :]
+    gradient = state.density.derivatives
+    hessian = gradient[n:]
+    centre = _family(state, index, y, event, 0)
     for i in range(n):
-        ui, hi = u[i], node.step * (node.unit if i == 0 else 1.0)
-        for j in range(i, -1, -1):
-            uj, hj = u[j], node.step * (node.unit if j == 0 else 1.0)
-            u[i], u[j] = ui + hi, uj + hj
-            above = node_value(s, index, y, event)
-            u[i], u[j] = ui - hi, uj - hj
-            below = node_value(s, index, y, event)
-            u[i], u[j] = ui, uj
-            bend = above - 2 * centre + below
+        eta_i = eta[i]
+        step_i = _difference_step(state, node, i)
+        for j in range(i, -1, -1):  # the diagonal first, since mixed derivatives need it
+            eta_j = eta[j]
+            step_j = _difference_step(state, node, j)
+            eta[i], eta[j] = eta_i + step_i, eta_j + step_j
+            above = _family(state, index, y, event, 0)
+            eta[i], eta[j] = eta_i - step_i, eta_j - step_j
+            below = _family(state, index, y, event, 0)
+            eta[i], eta[j] = eta_i, eta_j
+            difference = above - 2 * centre + below
             if i == j:
-                out[i], out[n + i * n + i] = (above - below) / (2 * hi), bend / hi**2
+                gradient[i] = (above - below) / (2 * step_i)
+                hessian[i * n + i] = difference / step_i**2
             else:
-                bend -= out[n + i * n + i] * hi**2 + out[n + j * n + j] * hj**2
-                out[n + i * n + j] = out[n + j * n + i] = bend / (2 * hi * hj)
+                difference -= hessian[i * n + i] * step_i**2 + hessian[j * n + j] * step_j**2
+                hessian[i * n + j] = hessian[j * n + i] = difference / (2 * step_i * step_j)
     return centre
-
-
-@leaf
-def cell_at(s: Any, g: Any, position: int) -> Any:
-    return s.cells[s.items[g.cells + position]]

@@ -1,137 +1,150 @@
 """The law that the Gaussian nodes give a group's linear cells, given its other cells."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from stemic.core.compilation import leaf, signed, step
-from stemic.engine.kernels.density import cell_at, predictor, run_code
-from stemic.engine.kernels.linalg import backward, cholesky, forward, log_determinant
+from stemic.core.compilation import leaf, on_demand, signed, step
+from stemic.engine.kernels.density import NO_GROUP, cell_at, index_at, predictor_value
+from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.linalg import backward, cholesky, dot, forward, log_determinant
 from stemic.engine.kernels.random import normal
+from stemic.engine.kernels.state import State
+from stemic.engine.program import Group
 from stemic.families.special import HALF_LOG_2PI
 
+# A squared length below these is rounding error: as a share of what it was, and outright.
+_RELATIVE_ROUNDING = 1e-14
+_ABSOLUTE_ROUNDING = 1e-24
+
 
 @leaf
-def linear_slot(s: Any, g: Any, c: int) -> int:
-    return cell_at(s, g, g.listed + g.sampled + g.curved + c).slot
+def set_linear(state: State, group: Group, c: int, value: float) -> None:
+    """Put a value in the group's c-th linear cell."""
+    state.row[linear_slot(state, group, c)] = value
+
+
+@leaf
+def linear_slot(state: State, group: Group, c: int) -> int:
+    return cell_at(state, group, group.enumerated + group.sampled + group.nonlinear + c).slot
 
 
 @step
-def _measure(s: Any, g: Any, out: np.ndarray, nodes: int) -> int:
-    """List each Gaussian node's residual, then each other node's linear predictors."""
-    run_code(s, g)
+def _measure(state: State, group: Group, nodes: int, out: np.ndarray) -> int:
+    """List each Gaussian node's residual, then each other node's predictors. Count them."""
+    run_code(state, group)
     count = 0
     for k in range(nodes):
-        node = s.nodes[s.items[g.nodes + k]]
-        for eta in range(node.etas):
-            out[count] = predictor(s, g, k, node, eta) - (
-                s.row[node.response] if node.gaussian else 0.0
-            )
+        node = state.program.nodes[index_at(state, group, k)]
+        if k < group.gaussians:
+            out[count] = predictor_value(state, group, k, node, 0) - state.row[node.response]
             count += 1
+        else:
+            for j in range(node.regressed):
+                out[count] = predictor_value(state, group, k, node, j)
+                count += 1
     return count
 
 
 @leaf
-def _solve_mean(s: Any, g: Any) -> None:
-    mean, origin, slopes, d = s.mean, s.origin, s.slopes, signed(g.linear)
-    for c in range(d):
-        total = 0.0
-        for k in range(g.gaussians):
-            total -= slopes[c, k] * origin[k] * s.precision[s.items[g.nodes + k]]
-        mean[c] = total
-    forward(s.factor, mean, d)
-    backward(s.factor, mean, d)
+def _weighted_product(state: State, group: Group, a: np.ndarray, b: np.ndarray) -> float:
+    """Sum a × b over the Gaussian nodes, weighted by their precisions."""
+    total = 0.0
+    for k in range(group.gaussians):
+        total += a[k] * b[k] * state.density.precision[index_at(state, group, k)]
+    return total
 
 
 @step
-def condition(s: Any, g: Any, nodes: int) -> int:
-    """Find the mean and the precision's factor, measuring slopes in the first `nodes` nodes."""
-    row, origin, slopes, factor, d = s.row, s.origin, s.slopes, s.factor, signed(g.linear)
-    for c in range(d):
-        row[linear_slot(s, g, c)] = 0.0
-    count = _measure(s, g, origin, nodes)
-    key = signed(g.cells) * 2**20 + nodes
-    if s.held[0] == key:
-        _solve_mean(s, g)
-        return count
-    s.held[0] = key if g.steady else -1
-    for c in range(d):
-        slot = linear_slot(s, g, c)
-        row[slot] = 1.0
-        _measure(s, g, slopes[c], nodes)
-        row[slot] = 0.0
+def _factorise(state: State, group: Group, nodes: int) -> None:
+    """Measure the slopes from the origin, and factor the precision matrix that they give."""
+    law = state.gaussian
+    for c in range(group.linear):
+        slopes = law.slopes[c]
+        set_linear(state, group, c, 1.0)
+        count = _measure(state, group, nodes, slopes)
+        set_linear(state, group, c, 0.0)
         for k in range(count):
-            slopes[c, k] -= origin[k]
+            slopes[k] -= law.origin[k]
         for b in range(c + 1):
-            total = 0.0
-            for k in range(g.gaussians):
-                total += slopes[c, k] * slopes[b, k] * s.precision[s.items[g.nodes + k]]
-            factor[c, b] = total
-    if not cholesky(factor, d):
-        factor[0, 0] = math.nan
-    _solve_mean(s, g)
+            law.factor[c, b] = _weighted_product(state, group, slopes, law.slopes[b])
+    if not cholesky(law.factor, group.linear):
+        law.factor[0, 0] = math.nan  # which makes every density that follows impossible
+    law.factored_group = signed(group.cells) if group.constant_precision else NO_GROUP
+    law.factored_nodes = nodes
+
+
+@on_demand
+def condition(state: State, group: Group, nodes: int, same_precision: bool) -> int:
+    """Find the mean and the precision's factor, with the slopes of the first `nodes` nodes.
+
+    With `same_precision` only the mean is new, as when nonlinear or sampled cells have moved.
+    Return how many residuals and predictors those nodes have.
+    """
+    law = state.gaussian
+    for c in range(group.linear):
+        set_linear(state, group, c, 0.0)
+    count = _measure(state, group, nodes, law.origin)
+    factored = law.factored_group == group.cells and law.factored_nodes == nodes
+    if not (same_precision or factored):
+        _factorise(state, group, nodes)
+    for c in range(group.linear):
+        law.mean[c] = -_weighted_product(state, group, law.slopes[c], law.origin)
+    forward(law.factor, law.mean, group.linear)
+    backward(law.factor, law.mean, group.linear)
     return count
 
 
-@step
-def recentre(s: Any, g: Any) -> None:
-    """Update the mean after curved or sampled cells have moved. The precision stays."""
-    for c in range(g.linear):
-        s.row[linear_slot(s, g, c)] = 0.0
-    _measure(s, g, s.origin, signed(g.gaussians))
-    _solve_mean(s, g)
-
-
-@step
-def orient(s: Any, g: Any) -> None:
-    """Condition, then find independent unit axes of which non-Gaussian nodes see the first few.
+@on_demand
+def find_axes(state: State, group: Group) -> None:
+    """Condition, then find independent axes of which only the first few move non-Gaussian nodes.
 
     The other axes are exactly standard normal given the data, so they need no quadrature.
     """
-    s.volume[0] = 0.0
-    d, axes, found = signed(g.linear), s.axes, 0
-    if d == 0:
-        return
-    count = condition(s, g, signed(g.size))
-    for k in range(signed(g.gaussians), count + d):
-        if found == d:
-            break
-        axis = axes[found]
-        for c in range(d):
-            axis[c] = s.slopes[c, k] if k < count else 1.0 * (c == k - count)
-        if k < count:
-            forward(s.factor, axis, d)
-        found += _orthonormalise(axes, found, d)
-    for j in range(d):
-        backward(s.factor, axes[j], d)
-    s.volume[0] = (d - signed(g.seen)) * HALF_LOG_2PI - log_determinant(s.factor, d)
+    law = state.gaussian
+    size = signed(group.linear)
+    count = condition(state, group, group.size, same_precision=False)
+    found = 0
+    # Gram-Schmidt: on each non-Gaussian predictor's slopes, and then on unit vectors.
+    candidate = signed(group.gaussians)
+    while found < size and candidate < count + size:
+        axis = law.axes[found]
+        if candidate < count:
+            for c in range(size):
+                axis[c] = law.slopes[c, candidate]
+            forward(law.factor, axis, size)
+        else:
+            for c in range(size):
+                axis[c] = c == candidate - count
+        if _orthonormalise(law.axes, found, size):
+            found += 1
+        candidate += 1
+    for j in range(size):
+        backward(law.factor, law.axes[j], size)
+    law.log_volume = (size - group.active) * HALF_LOG_2PI - log_determinant(law.factor, size)
 
 
 @step
-def _orthonormalise(axes: np.ndarray, last: int, d: int) -> int:
-    """Make an axis orthonormal to those before it. Return 0 if they already span it."""
-    before = after = 0.0
-    for c in range(d):
-        before += axes[last, c] ** 2
+def _orthonormalise(axes: np.ndarray, last: int, size: int) -> bool:
+    """Make an axis orthonormal to those before it. Return False if they already span it."""
+    axis = axes[last]
+    before = dot(axis, axis, size)
     for j in range(last):
-        overlap = 0.0
-        for c in range(d):
-            overlap += axes[last, c] * axes[j, c]
-        for c in range(d):
-            axes[last, c] -= overlap * axes[j, c]
-    for c in range(d):
-        after += axes[last, c] ** 2
-    if after <= 1e-14 * before + 1e-24:
-        return 0
-    for c in range(d):
-        axes[last, c] /= math.sqrt(after)
-    return 1
+        overlap = dot(axis, axes[j], size)
+        for c in range(size):
+            axis[c] -= overlap * axes[j, c]
+    after = dot(axis, axis, size)
+    if after <= _RELATIVE_ROUNDING * before + _ABSOLUTE_ROUNDING:
+        return False
+    for c in range(size):
+        axis[c] /= math.sqrt(after)
+    return True
 
 
-@leaf
-def draw_noise(s: Any, g: Any) -> None:
+@step
+def draw_noise(state: State, group: Group) -> None:
     """Draw the linear cells' deviations from their mean."""
-    for c in range(g.linear):
-        s.noise[c] = normal(s)
-    backward(s.factor, s.noise, signed(g.linear))
+    law = state.gaussian
+    for c in range(group.linear):
+        law.noise[c] = normal(state)
+    backward(law.factor, law.noise, group.linear)

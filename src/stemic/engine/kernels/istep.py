@@ -4,129 +4,189 @@ Every move targets a cell's own node times the nodes that read it, and none need
 """
 
 import math
-from typing import Any
 
-import numpy as np
-
-from stemic.core.compilation import leaf, signed, step
-from stemic.engine.kernels.density import cell_at, enter, log_density, run_code
-from stemic.engine.kernels.gaussian import condition, draw_noise, linear_slot
-from stemic.engine.kernels.linalg import exponentiate
+from stemic.core.compilation import leaf, on_demand, step
+from stemic.engine.kernels.density import cell_at, enter, log_density
+from stemic.engine.kernels.gaussian import condition, draw_noise, linear_slot, set_linear
+from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.linalg import copy, exponentiate
 from stemic.engine.kernels.proposal import log_integrand
-from stemic.engine.kernels.random import choose, uniform
-from stemic.engine.program import COUNT
+from stemic.engine.kernels.random import choose, t2_quantile, uniform
+from stemic.engine.kernels.state import State
+from stemic.engine.program import COUNT, Group, Pattern
 
-_MOST_SHRINKS = 60
-_SLICE_WIDTH = 1.5
-_MOST_WIDTHS = 12
-
-
-@step
-def sweep(s: Any, plan: Any) -> None:
-    for item in range(plan.moves, plan.unread):
-        move(s, s.groups[s.items[item]])
+_MOST_SHRINKS = 60  # by then an interval is as narrow as rounding, and the cell stays put
+_SLICE_WIDTH = 1.5  # standard deviations of the column: about a typical slice
+_MOST_WIDTHS = 12  # of a slice, which so spans any plausible value
 
 
 @step
-def move(s: Any, g: Any) -> None:
-    enter(s, g)
-    if g.linear:
-        _move_linear(s, g)
-    elif g.listed:
-        _move_finite(s, g)
+def sweep(state: State, pattern: Pattern) -> None:
+    for item in range(pattern.moves, pattern.unread):
+        move(state, state.plan.groups[state.plan.items[item]])
+
+
+@on_demand
+def move(state: State, group: Group) -> None:
+    """Update a block of linear cells, or any one cell."""
+    enter(state, group)
+    if group.linear:
+        _move_linear(state, group)
+    elif group.enumerated:
+        _move_finite(state, group)
     else:
-        _move_curved(s, g)
-    run_code(s, g)
-
-
-@step
-def _move_finite(s: Any, g: Any) -> None:
-    """Draw exactly, from the probability of each level."""
-    cell, odds = cell_at(s, g, 0), s.odds
-    levels, current = signed(cell.levels), s.row[cell.slot]
-    for level in range(levels):
-        s.row[cell.slot] = level
-        odds[level] = log_density(s, g, signed(0))
-    possible = exponentiate(odds, levels) > -math.inf
-    s.row[cell.slot] = choose(s, odds, levels) if possible else current
+        _move_nonlinear(state, group)
+    run_code(state, group)
 
 
 @leaf
-def _place_on_ellipse(s: Any, g: Any, cosine: float, sine: float) -> None:
-    for c in range(g.linear):
-        s.row[linear_slot(s, g, c)] = s.mean[c] + cosine * s.t[c] + sine * s.noise[c]
+def _accepts(state: State, log_ratio: float) -> bool:
+    """The Metropolis-Hastings rule."""
+    return log_ratio > math.log(uniform(state))
+
+
+@on_demand
+def _move_finite(state: State, group: Group) -> None:
+    """Draw exactly, from the probability of each level."""
+    cell = cell_at(state, group, 0)
+    odds = state.proposal.odds
+    current = state.row[cell.slot]
+    for level in range(cell.levels):
+        state.row[cell.slot] = level
+        odds[level] = log_density(state, group, 0)
+    if exponentiate(odds, cell.levels) > -math.inf:
+        state.row[cell.slot] = choose(state, odds, cell.levels)
+    else:
+        state.row[cell.slot] = current
 
 
 @step
-def _rough_density(s: Any, g: Any, cosine: float, sine: float) -> float:
-    _place_on_ellipse(s, g, cosine, sine)
-    return log_density(s, g, signed(g.gaussians))
+def _move_linear(state: State, group: Group) -> None:
+    """Propose the linear cells together from the Gaussian nodes: exact, if there are no others."""
+    deviation = state.proposal.point
+    for c in range(group.linear):
+        deviation[c] = state.row[linear_slot(state, group, c)]
+    condition(state, group, group.gaussians, same_precision=False)
+    for c in range(group.linear):
+        deviation[c] -= state.gaussian.mean[c]
+    draw_noise(state, group)
+    if group.gaussians == group.size:
+        _place_on_ellipse(state, group, 0.0, 1.0)
+    else:
+        _elliptical_slice_step(state, group, _independence_step(state, group))
+
+
+@leaf
+def _place_on_ellipse(state: State, group: Group, cosine: float, sine: float) -> None:
+    """Put the linear cells on the ellipse through their present deviation and the new noise."""
+    law = state.gaussian
+    deviation = state.proposal.point
+    for c in range(group.linear):
+        set_linear(state, group, c, law.mean[c] + cosine * deviation[c] + sine * law.noise[c])
 
 
 @step
-def _move_linear(s: Any, g: Any) -> None:
-    """Propose the linear cells together from the Gaussian nodes, which is exact if there are no
-    others. Otherwise accept by Metropolis, and add an elliptical slice step, which always moves.
-    """
-    deviation = s.t
-    for c in range(g.linear):
-        deviation[c] = s.row[linear_slot(s, g, c)]
-    condition(s, g, signed(g.gaussians))
-    for c in range(g.linear):
-        deviation[c] -= s.mean[c]
-    draw_noise(s, g)
-    if g.gaussians == g.size:
-        _place_on_ellipse(s, g, 0.0, 1.0)
-        return
-    current, proposed = _rough_density(s, g, 1.0, 0.0), _rough_density(s, g, 0.0, 1.0)
-    if proposed - current > math.log(uniform(s)):
-        current = proposed
-        for c in range(g.linear):
-            deviation[c] = s.noise[c]
-    draw_noise(s, g)
-    height, angle = current + math.log(uniform(s)), 2 * math.pi * uniform(s)
-    lower, upper = angle - 2 * math.pi, angle
+def _log_likelihood(state: State, group: Group, cosine: float, sine: float) -> float:
+    """The log-density of the non-Gaussian nodes, at a point of the ellipse."""
+    _place_on_ellipse(state, group, cosine, sine)
+    return log_density(state, group, group.gaussians)
+
+
+@on_demand
+def _independence_step(state: State, group: Group) -> float:
+    """Accept the noise as the new deviation, or not. Return the log-likelihood that results."""
+    current = _log_likelihood(state, group, 1.0, 0.0)
+    proposed = _log_likelihood(state, group, 0.0, 1.0)
+    if _accepts(state, proposed - current):
+        copy(state.gaussian.noise, state.proposal.point, group.linear)
+        return proposed
+    return current
+
+
+@on_demand
+def _elliptical_slice_step(state: State, group: Group, current: float) -> None:
+    """The step of Murray, Adams and MacKay (2010), which moves even if the proposal is poor."""
+    draw_noise(state, group)
+    height = current + math.log(uniform(state))
+    angle = 2 * math.pi * uniform(state)
+    lower = angle - 2 * math.pi
+    upper = angle
     for _ in range(_MOST_SHRINKS):
-        if _rough_density(s, g, math.cos(angle), math.sin(angle)) > height:
+        if _log_likelihood(state, group, math.cos(angle), math.sin(angle)) > height:
             return
-        lower, upper = (angle, upper) if angle < 0 else (lower, angle)
-        angle = lower + (upper - lower) * uniform(s)
-    _place_on_ellipse(s, g, 1.0, 0.0)
+        if angle < 0:
+            lower = angle
+        else:
+            upper = angle
+        angle = lower + (upper - lower) * uniform(state)
+    _place_on_ellipse(state, group, 1.0, 0.0)
+
+
+@on_demand
+def _move_nonlinear(state: State, group: Group) -> None:
+    """Jump if the cell may be in the wrong mode, and then take a slice step."""
+    t = _continuous_coordinate(state, group)
+    current = _log_target(state, group, t)
+    if group.defensive or current == -math.inf:
+        t, current = _jump(state, group, t, current)
+    _slice_step(state, group, t, current)
 
 
 @step
-def _density_at(s: Any, g: Any, t: float) -> float:
-    s.t[0] = t
-    return log_integrand(s, g, s.t, np.bool_(True))
-
-
-@step
-def _move_curved(s: Any, g: Any) -> None:
-    """Try a Metropolis jump, which can change mode, and then take a slice step."""
-    cell = cell_at(s, g, 0)
-    t, s.volume[0] = s.row[cell.slot], 0.0
+def _continuous_coordinate(state: State, group: Group) -> float:
+    """The cell's value, or for a count a uniform draw from the interval that rounds down to it."""
+    cell = cell_at(state, group, 0)
+    value = state.row[cell.slot]
     if cell.kind == COUNT:
-        t = (math.log(t + uniform(s)) - cell.centre) / cell.scale
-    current = _density_at(s, g, t)
-    if g.guarded or current == -math.inf:
-        u = uniform(s)
-        jump = (2 * u - 1) / math.sqrt(2 * u * (1 - u))  # Student's t₂
-        proposed = _density_at(s, g, jump)
-        if proposed - current + 1.5 * math.log((2 + jump**2) / (2 + t**2)) > math.log(uniform(s)):
-            t, current = jump, proposed
-    height, lower = current + math.log(uniform(s)), t - _SLICE_WIDTH * uniform(s)
-    upper, left = lower + _SLICE_WIDTH, int(_MOST_WIDTHS * uniform(s))
-    for _ in range(left):
-        if _density_at(s, g, lower) <= height:
+        return (math.log(value + uniform(state)) - cell.centre) / cell.scale
+    return value
+
+
+@step
+def _log_target(state: State, group: Group, t: float) -> float:
+    """Put the cell at `t`, and return the log-density there."""
+    state.proposal.point[0] = t
+    return log_integrand(state, group, state.proposal.point, rounded=True)
+
+
+@step
+def _jump(state: State, group: Group, t: float, current: float) -> tuple[float, float]:
+    """An independence step from Student's t₂. Return the point reached, and its log-density."""
+    jump = t2_quantile(uniform(state))
+    proposed = _log_target(state, group, jump)
+    proposal_ratio = 1.5 * math.log((2 + jump * jump) / (2 + t * t))
+    if _accepts(state, proposed - current + proposal_ratio):
+        return jump, proposed
+    return t, current
+
+
+@step
+def _step_out(
+    state: State, group: Group, edge: float, width: float, most: int, height: float
+) -> float:
+    """Move an edge by `width` until it is outside the slice, at `most` so many times."""
+    for _ in range(most):
+        if _log_target(state, group, edge) <= height:
             break
-        lower -= _SLICE_WIDTH
-    for _ in range(_MOST_WIDTHS - 1 - left):
-        if _density_at(s, g, upper) <= height:
-            break
-        upper += _SLICE_WIDTH
+        edge += width
+    return edge
+
+
+@step
+def _slice_step(state: State, group: Group, t: float, current: float) -> None:
+    """Slice sampling by stepping out and shrinking (Neal 2003)."""
+    height = current + math.log(uniform(state))
+    start = t - _SLICE_WIDTH * uniform(state)
+    leftward = int(_MOST_WIDTHS * uniform(state))
+    rightward = _MOST_WIDTHS - 1 - leftward
+    lower = _step_out(state, group, start, -_SLICE_WIDTH, leftward, height)
+    upper = _step_out(state, group, start + _SLICE_WIDTH, _SLICE_WIDTH, rightward, height)
     for _ in range(_MOST_SHRINKS):
-        trial = lower + (upper - lower) * uniform(s)
-        if _density_at(s, g, trial) > height:
+        trial = lower + (upper - lower) * uniform(state)
+        if _log_target(state, group, trial) > height:
             return
-        lower, upper = (trial, upper) if trial < t else (lower, trial)
-    _density_at(s, g, t)
+        if trial < t:
+            lower = trial
+        else:
+            upper = trial
+    _log_target(state, group, t)

@@ -1,85 +1,119 @@
 """The observed-data log-likelihood, row by row, with its derivatives."""
 
-from typing import Any
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.compilation import lean_kernel, signed, step
-from stemic.engine.kernels.density import copy, enter, load_parameters, log_density, run_code
-from stemic.engine.kernels.louis import add_moments
-from stemic.engine.kernels.lowlevel import by_reference
-from stemic.engine.kernels.quadrature import cell_count, integrate_group, place_point
+from stemic.core.compilation import lean_kernel, on_demand, signed, step
+from stemic.engine.kernels.density import cell_count, enter, load_parameters, log_density
+from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.linalg import copy
+from stemic.engine.kernels.louis import Derivatives, add_derivatives
+from stemic.engine.kernels.proposal import dimension
+from stemic.engine.kernels.quadrature import NO_COMBINATION, integrate_group, place_point
 from stemic.engine.kernels.random import restart
-from stemic.engine.program import FIRST_LATTICE, State
+from stemic.engine.kernels.state import State
+from stemic.engine.program import FIRST_LATTICE, Group
+
+_ONE_DIMENSION_SHARE = 0.25  # of a lattice's tolerance, since precision is cheap there
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """One evaluation of the likelihood: the data, what is asked, and room for the results."""
+
+    table: np.ndarray
+    pattern: np.ndarray
+    weights: np.ndarray
+    levels: np.ndarray  # [row, a group's first cell]: its rule, which is raised as needed
+    hermite_tolerance: float  # for one integral
+    lattice_tolerance: float
+    seed: int
+    replicates: int
+    target_cell: int  # or -1
+    target_slot: int
+    # The results, which start at zero. All but the last have one value a row.
+    log_likelihood: np.ndarray
+    lattice_variance: np.ndarray
+    hermite_error: np.ndarray
+    expectation: np.ndarray  # of the target
+    derivatives: Derivatives
 
 
 @lean_kernel
-def integrate_rows(
-    state: State,
-    table: np.ndarray,
-    pattern: np.ndarray,
-    weights: np.ndarray,
-    levels: np.ndarray,
-    rows: tuple[int, int],
-    tolerances: tuple[float, float],
-    seed: int,
-    replicates: int,
-    order: int,
-    target: tuple[int, int],
-    results: np.ndarray,
-    score: np.ndarray,
-    complete: np.ndarray,
-    lost: np.ndarray,
-) -> None:
-    """Integrate a range of rows, raising `levels` until each group's error is within tolerance.
-
-    Each row of `results` gets the log integral, the variance from lattices, the error from
-    Gauss-Hermite rules, and the expectation of the slot target[1] of the cell target[0].
-    """
-    s = by_reference(state)
-    load_parameters(s)
-    for i in range(*rows):
-        if weights[i] == 0:
+def integrate_rows(state: State, evaluation: Evaluation, start: int, stop: int) -> None:
+    """Evaluate a range of rows."""
+    plan = state.plan
+    load_parameters(state)
+    for i in range(start, stop):
+        weight = evaluation.weights[i]
+        if weight == 0:
             continue
-        copy(table[i], s.row, len(s.row))
-        plan = s.patterns[pattern[i]]
-        for item in range(plan.groups, plan.moves):
-            g = s.groups[s.items[item]]
-            enter(s, g)
-            if cell_count(g) == 0:
-                value, points = log_density(s, g, signed(0)), signed(1)
-                s.log_weights[0], s.tags[0, 1] = 1.0, 0
+        copy(evaluation.table[i], state.row, len(state.row))
+        pattern = plan.patterns[evaluation.pattern[i]]
+        for item in range(pattern.groups, pattern.moves):
+            group = plan.groups[plan.items[item]]
+            enter(state, group)
+            if cell_count(group):
+                value = _integrate_to_tolerance(state, group, evaluation, i)
             else:
-                key = s.items[g.cells]
-                level = max(signed(levels[i, key]), signed(g.first_level))
-                level = min(level, signed(g.last_level))
-                while True:
-                    restart(s, seed, i * len(s.cells) + key)
-                    value, error, points = integrate_group(s, g, level, replicates)
-                    lattice = level >= FIRST_LATTICE
-                    allowed = tolerances[1 if lattice else 0]
-                    if lattice and g.curved + g.seen + g.sampled == 1:
-                        allowed /= 4  # precision is cheap in one dimension
-                    if level >= g.last_level or not allowed < abs(error) < np.inf:
-                        break
-                    level = FIRST_LATTICE if level == g.last_hermite and not lattice else level + 1
-                    copy(table[i], s.row, len(s.row))
-                levels[i, key] = level
-                results[i, 1 if lattice else 2] += error * error if lattice else error
-                for position in range(cell_count(g) if target[0] >= 0 else 0):
-                    if s.items[g.cells + position] == target[0]:
-                        results[i, 3] = _expectation(s, g, points, target[1])
-            results[i, 0] += value
-            if order and value > -np.inf:
-                add_moments(s, g, points, weights[i], order, score, complete, lost)
+                value = log_density(state, group, 0)
+            evaluation.log_likelihood[i] += value
+            if evaluation.target_cell >= 0:
+                _record_expectation(state, group, evaluation, i)
+            if evaluation.derivatives.order and value > -math.inf:
+                add_derivatives(state, group, weight, evaluation.derivatives)
 
 
 @step
-def _expectation(s: Any, g: Any, points: int, slot: int) -> float:
-    total, oriented = 0.0, signed(-1)
-    for point in range(points):
-        if s.log_weights[point] > 0:
-            oriented = place_point(s, g, point, oriented)
-            run_code(s, g)
-            total += s.log_weights[point] * s.row[slot]
-    return total
+def _tolerance(group: Group, evaluation: Evaluation, level: int) -> float:
+    if level < FIRST_LATTICE:
+        return evaluation.hermite_tolerance
+    if dimension(group) + group.sampled == 1:
+        return _ONE_DIMENSION_SHARE * evaluation.lattice_tolerance
+    return evaluation.lattice_tolerance
+
+
+@step
+def _integrate_to_tolerance(state: State, group: Group, evaluation: Evaluation, i: int) -> float:
+    """Raise a group's level in row `i` until its error is tolerable. Return its log integral."""
+    first_cell = state.plan.items[group.cells]
+    level = max(signed(evaluation.levels[i, first_cell]), signed(group.first_level))
+    level = min(level, signed(group.last_level))
+    while True:
+        restart(state, evaluation.seed, i * len(state.program.cells) + first_cell)
+        value, error = integrate_group(state, group, level, evaluation.replicates)
+        can_improve = level < group.last_level and abs(error) < math.inf
+        if not (can_improve and abs(error) > _tolerance(group, evaluation, level)):
+            break
+        level = FIRST_LATTICE if level == group.last_hermite else level + 1
+        copy(evaluation.table[i], state.row, len(state.row))
+    evaluation.levels[i, first_cell] = level
+    if level < FIRST_LATTICE:
+        evaluation.hermite_error[i] += error
+    else:
+        evaluation.lattice_variance[i] += error * error
+    return value
+
+
+@step
+def _has_cell(state: State, group: Group, cell: int) -> bool:
+    for position in range(cell_count(group)):
+        if state.plan.items[group.cells + position] == cell:
+            return True
+    return False
+
+
+@on_demand
+def _record_expectation(state: State, group: Group, evaluation: Evaluation, i: int) -> None:
+    """Average the target over the points of a group just integrated, if it holds the target."""
+    if not _has_cell(state, group, evaluation.target_cell):
+        return
+    combination = NO_COMBINATION
+    for point in range(state.quadrature.size):
+        weight = state.quadrature.weights[point]
+        if weight > 0:
+            combination = place_point(state, group, point, combination)
+            run_code(state, group)
+            evaluation.expectation[i] += weight * state.row[evaluation.target_slot]

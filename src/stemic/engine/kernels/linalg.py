@@ -6,6 +6,32 @@ import numpy as np
 
 from stemic.core.compilation import leaf, step
 
+# Marquardt's damping of the diagonal. Past the most, the matrix can only hold NaN or infinity.
+_LEAST_DAMPING = 1e-3
+_DAMPING_GROWTH = 8.0
+_MOST_DAMPING = 1e8
+_DIAGONAL_FLOOR = 1e-9  # lets damping lift a diagonal of exactly 0
+
+
+@leaf
+def copy(source: np.ndarray, target: np.ndarray, n: int) -> None:
+    for i in range(n):
+        target[i] = source[i]
+
+
+@leaf
+def fill(target: np.ndarray, value: float, n: int) -> None:
+    for i in range(n):
+        target[i] = value
+
+
+@leaf
+def dot(a: np.ndarray, b: np.ndarray, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
 
 @leaf
 def cholesky(a: np.ndarray, n: int) -> bool:
@@ -28,14 +54,14 @@ def cholesky(a: np.ndarray, n: int) -> bool:
 def damped_cholesky(a: np.ndarray, factor: np.ndarray, n: int) -> bool:
     """Factor `a`, raising its diagonal as far as is needed to make it positive definite."""
     damping = 0.0
-    while damping < 1e8:
+    while damping < _MOST_DAMPING:
         for i in range(n):
             for j in range(i):
                 factor[i, j] = a[i, j]
-            factor[i, i] = abs(a[i, i]) * (1 + damping) + 1e-9 * damping
+            factor[i, i] = abs(a[i, i]) * (1 + damping) + _DIAGONAL_FLOOR * damping
         if cholesky(factor, n):
             return True
-        damping = max(8 * damping, 1e-3)
+        damping = max(_DAMPING_GROWTH * damping, _LEAST_DAMPING)
     return False
 
 
@@ -63,9 +89,7 @@ def backward(factor: np.ndarray, x: np.ndarray, n: int) -> None:
 def newton_step(factor: np.ndarray, gradient: np.ndarray, n: int) -> float:
     """Overwrite a gradient with its Newton step, and return the gain that the step promises."""
     forward(factor, gradient, n)
-    gain = 0.0
-    for i in range(n):
-        gain += 0.5 * gradient[i] ** 2
+    gain = 0.5 * dot(gradient, gradient, n)
     backward(factor, gradient, n)
     return gain
 

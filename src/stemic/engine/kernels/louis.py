@@ -5,205 +5,261 @@ features (a derivative times 1 or a changing column) and then spread over the pa
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.compilation import leaf, signed, step
-from stemic.engine.kernels.density import node_derivatives, predictor, run_code
-from stemic.engine.kernels.gaussian import linear_slot
-from stemic.engine.kernels.quadrature import cell_count, place_point
+from stemic.core.compilation import leaf, on_demand, signed, step
+from stemic.engine.kernels.density import (
+    cell_count,
+    changing_items,
+    index_at,
+    node_derivatives,
+    update_predictors,
+)
+from stemic.engine.kernels.gaussian import set_linear
+from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.linalg import fill
+from stemic.engine.kernels.quadrature import NO_COMBINATION, place_point
 from stemic.engine.kernels.random import normal
+from stemic.engine.kernels.state import State
+from stemic.engine.program import ONE_SLOT, Group
 
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE_WEIGHT = 1e-12  # even 100,000 such points hold only 1e-7 of an integral
+# With this many points, a random pair at each averages well over the inactive axes. It replaces
+# cubature if that would take more evaluations than the second number.
+_ENOUGH_FOR_SAMPLING = 1000
 _MOST_CUBATURE_POINTS = 20_000
 
 
-@leaf
-def _changing(s: Any, g: Any, k: int) -> tuple[int, int]:
-    """Where the k-th node's changing columns are listed, and how many there are."""
-    first = signed(s.items[g.varying + k])
-    return first, signed(s.items[g.varying + k + 1]) - first
+@dataclass(frozen=True, kw_only=True)
+class Derivatives:
+    """Sums over rows. Only the matrices' lower triangles are filled, and only if `order` is 2."""
+
+    order: int
+    score: np.ndarray
+    complete: np.ndarray  # the expected complete-data information
+    missing: np.ndarray  # the variance of the complete-data score
 
 
 @step
-def _map_features(s: Any, g: Any) -> int:
+def _map_features(state: State, group: Group) -> int:
     """Write each parameter's score as a multiple of one feature. Return the feature count."""
-    feature_of, multiplier, count = s.feature_of, s.multiplier, 0
-    for k in range(g.size):
-        node = s.nodes[s.items[g.nodes + k]]
-        listed, changing = _changing(s, g, k)
-        first = signed(node.first)
-        for _ in range(node.etas):
-            for j in range(node.width):
-                feature_of[first + j], multiplier[first + j] = (
-                    count,
-                    s.row[s.slots[node.design + j]],
-                )
-            for m in range(changing):
-                j = s.items[listed + m]
-                feature_of[first + j], multiplier[first + j] = count + 1 + m, 1.0
-            first, count = first + node.width, count + 1 + changing
-        for j in range(node.extras):
-            feature_of[first + j], multiplier[first + j] = count, 1.0
+    program = state.program
+    moments = state.moments
+    count = 0
+    for k in range(group.size):
+        node = program.nodes[index_at(state, group, k)]
+        moments.starts[k] = count
+        for j in range(node.predictors):
+            predictor = program.predictors[node.first_predictor + j]
+            for p in range(predictor.first, predictor.end):
+                moments.feature_of[p] = count
+                moments.multiplier[p] = state.row[program.slots[p]]
+            moments.argument[count] = j
+            moments.slot[count] = ONE_SLOT
             count += 1
+            if j >= node.regressed:
+                continue
+            start, end = changing_items(state, group, k, j)
+            for item in range(start, end):
+                changing = state.plan.items[item]
+                moments.feature_of[changing] = count
+                moments.multiplier[changing] = 1.0
+                moments.argument[count] = j
+                moments.slot[count] = program.slots[changing]
+                count += 1
+    moments.starts[group.size] = count
     return count
 
 
-@step
-def _add_point(s: Any, g: Any, weight: float, order: int) -> None:
-    run_code(s, g)
-    row, x, out, features, hessian = s.row, s.x, s.derivatives, s.features, s.hessian
-    count = 0
-    for k in range(g.size):
-        index = s.items[g.nodes + k]
-        node = s.nodes[index]
-        etas, size = signed(node.etas), signed(node.etas + node.extras)
-        for eta in range(etas):
-            s.u[node.place + eta] = predictor(s, g, k, node, eta)
-        node_derivatives(s, index, row[node.response], row[node.event])
-        listed, changing = _changing(s, g, k)
-        x[0] = 1.0
-        for m in range(changing):
-            x[1 + m] = row[s.slots[node.design + s.items[listed + m]]]
-        start = count
-        for a in range(size):
-            for m in range(1 + changing if a < etas else 1):
-                features[count] = out[a] * x[m]
-                if order > 1:
-                    other = start
-                    for b in range(a + 1):
-                        scaled = weight * out[size + a * size + b] * x[m]
-                        for n in range(1 + changing if b < etas else 1):
-                            hessian[count, other] += scaled * x[n]
-                            other += 1
-                count += 1
-    first, second = s.first_moment, s.second_moment
-    for a in range(count):
-        scaled = weight * features[a]
-        first[a] += scaled
-        if order > 1 and cell_count(g):
+@on_demand
+def _add_row(state: State, group: Group, weight: float, order: int) -> None:
+    """Add the features of the row as it stands to the moments."""
+    run_code(state, group)
+    moments = state.moments
+    derivatives = state.density.derivatives
+    for k in range(group.size):
+        index = index_at(state, group, k)
+        node = state.program.nodes[index]
+        update_predictors(state, group, k, node)
+        node_derivatives(state, index, state.row[node.response], state.row[node.event])
+        start = moments.starts[k]
+        for a in range(start, moments.starts[k + 1]):
+            column = state.row[moments.slot[a]]
+            moments.columns[a] = column
+            moments.features[a] = derivatives[moments.argument[a]] * column
+            if order > 1:
+                hessian_row = node.predictors + node.predictors * moments.argument[a]
+                for b in range(start, a + 1):
+                    second = derivatives[hessian_row + moments.argument[b]]
+                    moments.hessian[a, b] += weight * column * second * moments.columns[b]
+    needs_variance = order > 1 and cell_count(group) > 0
+    for a in range(moments.starts[group.size]):
+        weighted = weight * moments.features[a]
+        moments.first[a] += weighted
+        if needs_variance:
             for b in range(a + 1):
-                second[a, b] += scaled * features[b]
+                moments.second[a, b] += weighted * moments.features[b]
+
+
+@on_demand
+def _add_displaced(state: State, group: Group, point: int, weight: float, order: int) -> None:
+    """Add a point, moved by `noise` along the inactive axes."""
+    law = state.gaussian
+    before = cell_count(group) - signed(group.linear)
+    for c in range(group.linear):
+        value = state.quadrature.points[point, before + c]
+        for j in range(group.active, group.linear):
+            value += law.axes[j, c] * law.noise[j]
+        set_linear(state, group, c, value)
+    _add_row(state, group, weight, order)
+
+
+@on_demand
+def _add_antithetic_pair(state: State, group: Group, point: int, weight: float, order: int) -> None:
+    noise = state.gaussian.noise
+    for j in range(group.active, group.linear):
+        noise[j] = normal(state)
+    for _ in range(2):
+        for j in range(group.active, group.linear):
+            noise[j] = -noise[j]
+        _add_displaced(state, group, point, weight / 2, order)
 
 
 @step
-def _add_displaced(s: Any, g: Any, point: int, weight: float, order: int) -> None:
-    """Add a point moved by `noise` along the unseen axes."""
-    offset = cell_count(g) - signed(g.linear)
-    for c in range(g.linear):
-        value = s.points[point, offset + c]
-        for j in range(g.seen, g.linear):
-            value += s.axes[j, c] * s.noise[j]
-        s.row[linear_slot(s, g, c)] = value
-    _add_point(s, g, weight, order)
-
-
-@step
-def _add_cubature(s: Any, g: Any, point: int, weight: float, order: int, exact: bool) -> None:
-    """Average over the unseen axes. Scores are quadratic along them, so degree 5 is exact."""
-    noise, first, last = s.noise, signed(g.seen), signed(g.linear)
-    r = last - first
-    if not exact:
-        for j in range(first, last):
-            noise[j] = normal(s)
-        for _ in range(2):
-            for j in range(first, last):
-                noise[j] = -noise[j]
-            _add_displaced(s, g, point, weight / 2, order)
-        return
-    for j in range(first, last):
-        noise[j] = 0.0
-    if order > 1 or r == 0:
-        _add_displaced(s, g, point, weight * (r * r - 7 * r + 18) / 18, order)
-    radius = math.sqrt(3.0 if order > 1 else r)
-    for i in range(first, last):
-        for sign in (-radius, radius):
-            noise[i] = sign
-            _add_displaced(s, g, point, weight * ((4 - r) / 18 if order > 1 else 0.5 / r), order)
-            for j in range(first, i if order > 1 else first):
-                for other in (-radius, radius):
-                    noise[j] = other
-                    _add_displaced(s, g, point, weight / 36, order)
-                noise[j] = 0.0
+def _add_degree_three(state: State, group: Group, point: int, weight: float) -> None:
+    """Average over the inactive axes. Scores are quadratic along them, so their mean is exact."""
+    noise = state.gaussian.noise
+    axes = signed(group.linear) - signed(group.active)
+    radius = math.sqrt(axes)
+    fill(noise, 0.0, group.linear)
+    for i in range(group.active, group.linear):
+        for distance in (-radius, radius):
+            noise[i] = distance
+            _add_displaced(state, group, point, weight / (2 * axes), 1)
         noise[i] = 0.0
 
 
 @step
-def add_moments(
-    s: Any,
-    g: Any,
-    points: int,
-    weight: float,
-    order: int,
-    score: np.ndarray,
-    complete: np.ndarray,
-    lost: np.ndarray,
-) -> None:
-    """Add to the score and, in the lower triangles, to the complete and the missing information."""
-    count = _map_features(s, g)
-    first, second, hessian = s.first_moment, s.second_moment, s.hessian
-    for a in range(count):
-        first[a] = 0.0
-        for b in range(a + 1 if order > 1 else 0):
-            second[a, b] = hessian[a, b] = 0.0
-    unseen, oriented = signed(g.linear) - signed(g.seen), signed(-1)
-    exact = unseen == 0 or points < 1000 or points * (2 * unseen**2 + 1) < _MOST_CUBATURE_POINTS
-    for point in range(points):
-        if s.log_weights[point] > _NEGLIGIBLE:
-            oriented = place_point(s, g, point, oriented)
-            _add_cubature(s, g, point, s.log_weights[point], order, exact)
-    feature_of, multiplier = s.feature_of, s.multiplier
-    for k in range(g.size):
-        start, end = _parameters(s, g, k)
-        for p in range(start, end):
-            scaled, a = weight * multiplier[p], feature_of[p]
-            score[p] += scaled * first[a]
-            for other in range(start, p + 1 if order > 1 else start):
-                b = feature_of[other]
-                complete[p, other] -= scaled * multiplier[other] * hessian[max(a, b), min(a, b)]
-    if order > 1 and cell_count(g):
-        _add_variance(s, g, count, weight, lost)
+def _add_degree_five(state: State, group: Group, point: int, weight: float) -> None:
+    """Average over the inactive axes by Stroud's rule, which is exact for products of scores."""
+    noise = state.gaussian.noise
+    axes = signed(group.linear) - signed(group.active)
+    radius = math.sqrt(3.0)
+    fill(noise, 0.0, group.linear)
+    _add_displaced(state, group, point, weight * (axes * axes - 7 * axes + 18) / 18, 2)
+    for i in range(group.active, group.linear):
+        for distance in (-radius, radius):
+            noise[i] = distance
+            _add_displaced(state, group, point, weight * (4 - axes) / 18, 2)
+            for j in range(group.active, i):
+                for other_distance in (-radius, radius):
+                    noise[j] = other_distance
+                    _add_displaced(state, group, point, weight / 36, 2)
+                noise[j] = 0.0
+        noise[i] = 0.0
 
 
-@leaf
-def _parameters(s: Any, g: Any, k: int) -> tuple[int, int]:
-    node = s.nodes[s.items[g.nodes + k]]
-    return signed(node.first), signed(node.first + node.etas * node.width + node.extras)
+@on_demand
+def _add_cubature(state: State, group: Group, point: int, weight: float, order: int) -> None:
+    """Add a point's average over the inactive axes."""
+    points = state.quadrature.size
+    axes = signed(group.linear) - signed(group.active)
+    if points >= _ENOUGH_FOR_SAMPLING and points * (2 * axes * axes + 1) >= _MOST_CUBATURE_POINTS:
+        _add_antithetic_pair(state, group, point, weight, order)
+    elif order > 1:
+        _add_degree_five(state, group, point, weight)
+    else:
+        _add_degree_three(state, group, point, weight)
 
 
 @step
-def _add_variance(s: Any, g: Any, count: int, weight: float, lost: np.ndarray) -> None:
-    first, second, feature_of, multiplier = (
-        s.first_moment,
-        s.second_moment,
-        s.feature_of,
-        s.multiplier,
-    )
-    for a in range(count):
-        for b in range(a + 1):
-            second[a, b] = second[b, a] = second[a, b] - first[a] * first[b]
-    lowest, highest, spread = len(lost), 0, s.spread
-    for k in range(g.size):
-        start, end = _parameters(s, g, k)
-        lowest, highest = min(lowest, start), max(highest, end)
-    for p in range(lowest, highest):
-        spread[p] = 0.0
-    # Parameters that share a feature share a row of covariances, up to their multipliers.
-    for k in range(g.size):
-        start, end = _parameters(s, g, k)
-        # The first parameter is an intercept, which has the node's first feature.
-        for a in range(signed(feature_of[start]), feature_of[end - 1] + 1 + _changing(s, g, k)[1]):
-            filled = False
+def _take_moments(state: State, group: Group, order: int) -> None:
+    """Average the features over the points of the group's integral."""
+    if cell_count(group) == 0:
+        _add_row(state, group, 1.0, order)
+        return
+    combination = NO_COMBINATION
+    for point in range(state.quadrature.size):
+        weight = state.quadrature.weights[point]
+        if weight > _NEGLIGIBLE_WEIGHT:
+            combination = place_point(state, group, point, combination)
+            if group.linear > group.active:
+                _add_cubature(state, group, point, weight, order)
+            else:
+                _add_row(state, group, weight, order)
+
+
+@leaf
+def _parameters(state: State, group: Group, k: int) -> tuple[int, int]:
+    node = state.program.nodes[index_at(state, group, k)]
+    return signed(node.first), signed(node.end)
+
+
+@on_demand
+def add_derivatives(state: State, group: Group, weight: float, sums: Derivatives) -> None:
+    """Add what a group, just integrated, gives a row of this weight."""
+    moments = state.moments
+    count = _map_features(state, group)
+    fill(moments.first, 0.0, count)
+    if sums.order > 1:
+        for a in range(count):
+            for b in range(a + 1):
+                moments.second[a, b] = moments.hessian[a, b] = 0.0
+    _take_moments(state, group, sums.order)
+    for k in range(group.size):
+        start, end = _parameters(state, group, k)
+        for p in range(start, end):
+            a = moments.feature_of[p]
+            weighted = weight * moments.multiplier[p]
+            sums.score[p] += weighted * moments.first[a]
+            if sums.order > 1:
+                for q in range(start, p + 1):
+                    b = moments.feature_of[q]
+                    second = moments.hessian[a, b] if a > b else moments.hessian[b, a]
+                    sums.complete[p, q] -= weighted * moments.multiplier[q] * second
+    if sums.order > 1 and cell_count(group):
+        _add_missing_information(state, group, weight, sums.missing)
+
+
+@step
+def _spread_covariances(state: State, group: Group, feature: int, limit: int) -> None:
+    """Find the covariance of a feature with the scores of the nodes that start before `limit`."""
+    moments = state.moments
+    for k in range(group.size):
+        start, end = _parameters(state, group, k)
+        if start < limit:
             for p in range(start, end):
-                if feature_of[p] != a or multiplier[p] == 0:
-                    continue
-                if not filled:
-                    for m in range(g.size):
-                        low, high = _parameters(s, g, m)
-                        for other in range(low, high if low < end else low):
-                            spread[other] = multiplier[other] * second[a, feature_of[other]]
-                    filled = True
-                scaled, target, source = weight * multiplier[p], lost[p, lowest:], spread[lowest:]
-                for other in range(p + 1 - lowest):
-                    target[other] += scaled * source[other]
+                covariance = moments.second[feature, moments.feature_of[p]]
+                moments.covariances[p] = moments.multiplier[p] * covariance
+
+
+@on_demand
+def _add_missing_information(
+    state: State, group: Group, weight: float, missing: np.ndarray
+) -> None:
+    moments = state.moments
+    for a in range(moments.starts[group.size]):
+        for b in range(a + 1):
+            covariance = moments.second[a, b] - moments.first[a] * moments.first[b]
+            moments.second[a, b] = moments.second[b, a] = covariance
+    lowest = len(missing)
+    highest = 0
+    for k in range(group.size):
+        start, end = _parameters(state, group, k)
+        lowest = min(lowest, start)
+        highest = max(highest, end)
+    covariances = moments.covariances[lowest:]
+    fill(covariances, 0.0, highest - lowest)
+    # Parameters that share a feature share a row of covariances, up to their multipliers.
+    for k in range(group.size):
+        start, end = _parameters(state, group, k)
+        for feature in range(moments.starts[k], moments.starts[k + 1]):
+            _spread_covariances(state, group, feature, end)
+            for p in range(start, end):
+                if moments.feature_of[p] == feature and moments.multiplier[p] != 0:
+                    weighted = weight * moments.multiplier[p]
+                    target = missing[p, lowest:]
+                    for q in range(p + 1 - lowest):
+                        target[q] += weighted * covariances[q]

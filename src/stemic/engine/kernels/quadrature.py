@@ -1,218 +1,318 @@
 """Weighted points whose sum is a group's integral.
 
-Listed cells are summed over. For each of their combinations, the rest is integrated in closed
+Enumerated cells are summed over. For each of their combinations, the rest is integrated in closed
 form, by an adaptive Gauss-Hermite rule, or by importance sampling on randomly shifted lattices.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from stemic.core.compilation import leaf, part, signed, step
-from stemic.engine.kernels.density import cell_at
-from stemic.engine.kernels.gaussian import orient
-from stemic.engine.kernels.linalg import backward, exponentiate, log_add
+from stemic.core.compilation import leaf, on_demand, signed, step
+from stemic.engine.kernels.density import cell_at, cell_count, possible
+from stemic.engine.kernels.gaussian import find_axes
+from stemic.engine.kernels.linalg import backward, exponentiate, fill, log_add
 from stemic.engine.kernels.proposal import (
     dimension,
-    estimate_chances,
+    estimate_probabilities,
     find_modes,
     log_integrand,
-    squared_distance,
+    squared_coordinate,
 )
-from stemic.engine.kernels.random import uniform
-from stemic.engine.program import COUNT, FIRST_LATTICE
+from stemic.engine.kernels.random import t2_quantile, uniform
+from stemic.engine.kernels.state import State
+from stemic.engine.program import COUNT, FIRST_LATTICE, HERMITE_RULES, Group
 
-_NEGLIGIBLE = 20.0  # on the log scale
+NO_COMBINATION = -1
+
+# How far a term of a count's sum is below the total, on the log scale.
+_NEGLIGIBLE_TERM = 20.0  # a falling tail may be dropped: it holds about 2e-9
+_TOLERABLE_TERM = 10.0  # the sum may end at its upper limit: it lacks about 5e-5
+_ROUGH_SUM = 5.0  # points so far below a running log total cannot affect those two tests
+# Each Gauss-Hermite rule's error is at best about this power of the error of the one before.
+_HERMITE_CONVERGENCE = 1.5
+
+
+@step
+def _add_point(state: State, group: Group, log_weight: float, replicate: int) -> None:
+    """Record the row's cells."""
+    rule = state.quadrature
+    point = rule.size
+    for position in range(cell_count(group)):
+        rule.points[point, position] = state.row[cell_at(state, group, position).slot]
+    rule.weights[point] = possible(log_weight)
+    rule.replicates[point] = replicate
+    rule.combinations[point] = rule.combination
+    rule.size = point + 1
 
 
 @leaf
-def cell_count(g: Any) -> int:
-    return signed(g.listed + g.sampled + g.curved + g.linear)
+def _room(state: State) -> int:
+    return len(state.quadrature.weights) - state.quadrature.size
 
 
 @step
-def _record(
-    s: Any, g: Any, index: int, log_weight: float, replicate: int, combination: int
-) -> None:
-    for position in range(cell_count(g)):
-        s.points[index, position] = s.row[cell_at(s, g, position).slot]
-    s.log_weights[index] = log_weight if log_weight < math.inf else -math.inf
-    s.tags[index, 0], s.tags[index, 1] = replicate, combination
+def _evaluate(state: State, group: Group, component: int) -> float:
+    """Carry the point from a component's standard coordinates to the integrand's, and evaluate."""
+    proposal = state.proposal
+    backward(proposal.factors[component], proposal.point, dimension(group))
+    for i in range(dimension(group)):
+        proposal.point[i] += proposal.centres[component, i]
+    return log_integrand(state, group, proposal.point, rounded=True)
+
+
+@on_demand
+def _add_hermite_rules(state: State, group: Group, level: int, replicates: int) -> bool:
+    """Add a level's product rule and, as further replicates, the smaller ones before it."""
+    rules = state.rules
+    size = dimension(group)
+    largest = level + HERMITE_RULES - 1
+    find_modes(state, group, for_lattice=False)
+    if _room(state) < HERMITE_RULES * rules.hermite_orders[largest] ** size:
+        return False
+    for replicate in range(HERMITE_RULES if replicates > 1 else 1):
+        rule = largest - replicate
+        order = rules.hermite_orders[rule]
+        for point in range(order**size):
+            log_weight = -state.proposal.log_determinants[0]
+            digits = point
+            for i in range(size):
+                state.proposal.point[i] = rules.hermite[rule, 0, digits % order]
+                log_weight += rules.hermite[rule, 1, digits % order]
+                digits //= order
+            _add_point(state, group, log_weight + _evaluate(state, group, 0), replicate)
+    return True
+
+
+@on_demand
+def _place_sampled_cell(state: State, group: Group, i: int, u: float) -> float:
+    """Put the i-th sampled cell at its quantile `u`, and return that level's log probability."""
+    cell = cell_at(state, group, group.enumerated + i)
+    probabilities = state.proposal.probabilities[i]
+    level = 0
+    while level + 1 < cell.levels and u >= probabilities[level]:
+        u -= probabilities[level]
+        level += 1
+    state.row[cell.slot] = level
+    return math.log(probabilities[level])
 
 
 @step
-def _evaluate(s: Any, g: Any, component: int) -> float:
-    """Carry `t` from a component's standard coordinates to the integrand's, and evaluate it."""
-    q, t = dimension(g), s.t
-    backward(s.factors[component], t, q)
-    for i in range(q):
-        t[i] += s.centres[component, i]
-    return log_integrand(s, g, t, np.bool_(True))
+def _log_mixture_weight(state: State, component: int, components: int, size: int) -> float:
+    """The log of a component's share of the point, over its density there.
+
+    Components share by their squared densities (Veach's power heuristic). By plain densities, one
+    would owe a sliver of another's mode to its far tail, and find it too rarely.
+    """
+    own = 0.0
+    squares = 0.0
+    for other in range(components):
+        product = 1.0
+        for i in range(size):
+            product *= 2 + squared_coordinate(state, other, state.proposal.point, i, size)
+        density = math.exp(state.proposal.log_determinants[other]) / (product * math.sqrt(product))
+        squares += density * density
+        if other == component:
+            own = density
+    return math.log(own / squares)
 
 
 @step
-def _hermite(s: Any, g: Any, rule: int, replicate: int, combination: int, count: int) -> int:
-    q, order = dimension(g), signed(s.hermite_orders[rule])
-    for point in range(order**q):
-        log_weight, rest = -s.masses[0], point
-        for i in range(q):
-            s.t[i] = s.hermite[rule, 0, rest % order]
-            log_weight += s.hermite[rule, 1, rest % order]
-            rest //= order
-        _record(s, g, count, log_weight + _evaluate(s, g, signed(0)), replicate, combination)
-        count += 1
-    return count
-
-
-@step
-def _lattice(
-    s: Any, g: Any, rule: int, components: int, replicate: int, combination: int, count: int
-) -> int:
+def _add_lattice(state: State, group: Group, rule: int, components: int, replicate: int) -> None:
     """Sample each component on one shifted lattice, through the quantiles of Student's t₂."""
-    q, vector, shift = dimension(g), s.lattices[rule], s.shift
-    n, width = signed(vector[0]), q + signed(g.sampled)
-    for i in range(width):
-        shift[i] = uniform(s)
+    lattice = state.rules.lattices[rule]
+    shift = state.quadrature.shift
+    n = lattice[0]
+    size = dimension(group)
+    for i in range(size + group.sampled):
+        shift[i] = uniform(state)
     for component in range(components):
         for point in range(n):
             log_weight = -math.log(n)
-            for i in range(width):
-                u = (point * signed(vector[1 + i])) % n / n + shift[i]
+            for i in range(size + group.sampled):
+                u = (point * lattice[1 + i]) % n / n + shift[i]
                 u -= np.floor(u)
-                if i < q:
-                    s.t[i] = (2 * u - 1) / math.sqrt(2 * u * (1 - u))
-                    continue
-                cell, level = cell_at(s, g, g.listed + i - q), 0
-                while level + 1 < cell.levels and u >= s.chances[i - q, level]:
-                    u -= s.chances[i - q, level]
-                    level += 1
-                s.row[cell.slot] = level
-                log_weight -= math.log(s.chances[i - q, level])
-            log_weight += _evaluate(s, g, component)
-            # Components share a point by their squared densities. By plain densities, one would
-            # owe a sliver of another's mode to its far tail, and find it too rarely.
-            own = squares = 0.0
-            for other in range(components):
-                product = 1.0
-                for i in range(q):
-                    product *= 2 + squared_distance(s, other, s.t, i, q)
-                density = math.exp(s.masses[other]) / (product * math.sqrt(product))
-                own, squares = density if other == component else own, squares + density * density
-            _record(s, g, count, log_weight + math.log(own / squares), replicate, combination)
-            count += 1
-    return count
+                if i < size:
+                    state.proposal.point[i] = t2_quantile(u)
+                else:
+                    log_weight -= _place_sampled_cell(state, group, i - size, u)
+            log_weight += _evaluate(state, group, component)
+            log_weight += _log_mixture_weight(state, component, components, size)
+            _add_point(state, group, log_weight, replicate)
 
 
-@part
-def _add_combination(
-    s: Any, g: Any, level: int, replicates: int, combination: int, count: int, so_far: float
-) -> int:
-    """Append the points of one combination of listed cells. Return -1 if they do not fit."""
-    orient(s, g)
-    q, room = dimension(g), len(s.log_weights) - count
-    if q + g.sampled == 0:
-        if room < 1:
-            return -1
-        _record(s, g, count, log_integrand(s, g, s.t, np.bool_(True)), signed(0), combination)
-        return count + 1
-    if g.sampled:
-        estimate_chances(s, g)
-    components, mass = find_modes(s, g, level >= FIRST_LATTICE)
-    if level < FIRST_LATTICE:
-        if room < 3 * signed(s.hermite_orders[level + 2]) ** q:
-            return -1
-        # The other "replicates" are the next two smaller rules, which measure the error.
-        for replicate in range(3 if replicates > 1 else 1):
-            count = _hermite(s, g, level + 2 - replicate, replicate, combination, count)
-        return count
+@on_demand
+def _add_lattices(state: State, group: Group, level: int, replicates: int, so_far: float) -> bool:
+    """Add a level's replicates. The earlier combinations have the log mass `so_far`."""
+    if group.sampled:
+        estimate_probabilities(state, group)
+    components, mass = find_modes(state, group, for_lattice=True)
     rule = level - FIRST_LATTICE
-    if so_far > mass > -math.inf and not g.sampled:
-        rule = max(rule - int(min(so_far - mass, 50.0)), 0)  # a slight share needs fewer points
-    if room < components * replicates * s.lattices[rule, 0]:
-        return -1
+    if so_far > mass > -math.inf and not group.sampled:  # a slight share needs fewer points
+        rule -= int(min(so_far - mass, float(rule)))
+    if _room(state) < components * replicates * state.rules.lattices[rule, 0]:
+        return False
     for replicate in range(replicates):
-        count = _lattice(s, g, rule, components, replicate, combination, count)
-    return count
+        _add_lattice(state, group, rule, components, replicate)
+    return True
 
 
-@step
-def _advance(s: Any, g: Any, mass: float, total: float) -> int:
-    """Step the listed cells on. Return 1 to go on, 0 at the end, or -1 if a count's tail is cut."""
-    sums, previous = s.odometer[0], s.odometer[1]
-    for i in range(g.listed):
-        cell = cell_at(s, g, i)
-        value = s.row[cell.slot]
-        fading = mass <= previous[i] and mass <= total - _NEGLIGIBLE
-        if not (cell.kind == COUNT and value >= cell.least and fading):
-            if value + 1 < cell.levels:
-                sums[i], previous[i] = log_add(sums[i], mass), mass
-                s.row[cell.slot] = value + 1
-                return 1
-            if cell.kind == COUNT and mass > total - _NEGLIGIBLE / 2:
-                return -1
-        mass = log_add(sums[i], mass)
-        s.row[cell.slot], sums[i], previous[i] = 0.0, -math.inf, -math.inf
-    return 0
-
-
-@step
-def integrate_group(s: Any, g: Any, level: int, replicates: int) -> tuple[float, float, int]:
-    """Return the log integral, its error and the number of points.
-
-    The points' weights are left in `log_weights`, no longer logs and summing to 1. The error is
-    a standard error for a lattice, and the signed change from the last rule for Gauss-Hermite.
-    It is infinite if the sum over listed cells could not be completed.
-    """
-    weights, tags = s.log_weights, s.tags
-    for i in range(g.listed):
-        s.row[cell_at(s, g, i).slot], s.odometer[0, i], s.odometer[1, i] = 0.0, -math.inf, -math.inf
-    count, combination, total, status = signed(0), signed(0), -math.inf, 1
-    while status == 1:
-        end = _add_combination(s, g, level, replicates, combination, count, total)
-        if end < 0:
-            status = -1
-            break
-        mass = -math.inf
-        if g.listed:
-            for j in range(count, end):
-                if tags[j, 0] == 0 and weights[j] > mass - 5:  # a rough sum will do
-                    mass = log_add(mass, weights[j])
-        count, combination, total = end, combination + 1, log_add(total, mass)
-        status = _advance(s, g, mass, total)
-    top, totals = exponentiate(weights, count), s.totals
-    if top == -math.inf:
-        return top, 0.0, 0
-    for replicate in range(len(totals)):
-        totals[replicate] = 0.0
-    for j in range(count):
-        totals[tags[j, 0]] += weights[j]
-    total, error = totals[0], 0.0
+@on_demand
+def _add_combination(
+    state: State, group: Group, level: int, replicates: int, so_far: float
+) -> bool:
+    """Add the points of one combination of enumerated cells. Return False if they do not fit."""
+    if group.linear:
+        find_axes(state, group)
     if level >= FIRST_LATTICE:
-        for replicate in range(1, replicates):
-            total += totals[replicate]
-        for replicate in range(replicates if replicates > 1 else 0):
-            error += (totals[replicate] * replicates / total - 1) ** 2 / (
-                replicates * (replicates - 1)
-            )
-        top, error = top - math.log(replicates), math.sqrt(error)
-    elif totals[1] > 0:
-        error = 1 - totals[1] / total
-        if totals[2] > 0:  # two rules can agree by chance, though the one before is far off
-            error = math.copysign(max(abs(error), abs(1 - totals[2] / totals[1]) ** 1.5), error)
-    for j in range(count):
-        weights[j] = weights[j] / total if level >= FIRST_LATTICE or tags[j, 0] == 0 else 0.0
-    return top + math.log(total), error if status == 0 else math.inf, count
+        return _add_lattices(state, group, level, replicates, so_far)
+    if dimension(group):
+        return _add_hermite_rules(state, group, level, replicates)
+    if _room(state) < 1:
+        return False
+    _add_point(state, group, log_integrand(state, group, state.proposal.point, rounded=True), 0)
+    return True
 
 
 @step
-def place_point(s: Any, g: Any, index: int, oriented: int) -> int:
-    """Put a point's cells in the row, with the axes of its combination, and return that."""
-    for position in range(cell_count(g)):
-        s.row[cell_at(s, g, position).slot] = s.points[index, position]
-    combination = signed(s.tags[index, 1])
-    if combination != oriented and g.listed and g.linear > g.seen:
-        orient(s, g)
-        for position in range(cell_count(g)):
-            s.row[cell_at(s, g, position).slot] = s.points[index, position]
+def _rough_log_mass(state: State, start: int) -> float:
+    """The log mass of the first replicate's points from `start` on."""
+    rule = state.quadrature
+    mass = -math.inf
+    for point in range(start, rule.size):
+        if rule.replicates[point] == 0 and rule.weights[point] > mass - _ROUGH_SUM:
+            mass = log_add(mass, rule.weights[point])
+    return mass
+
+
+@step
+def _rewind(state: State, group: Group, i: int) -> None:
+    """Put the i-th enumerated cell back to its first value."""
+    state.row[cell_at(state, group, i).slot] = 0.0
+    state.quadrature.partial_mass[i] = -math.inf
+    state.quadrature.previous_mass[i] = -math.inf
+
+
+@step
+def _advance(state: State, group: Group, mass: float, total: float) -> tuple[bool, bool]:
+    """Step the enumerated cells on, like an odometer, after a combination of this log `mass`.
+
+    Return whether there is another combination, and whether a count's tail was cut short.
+    """
+    rule = state.quadrature
+    for i in range(group.enumerated):
+        cell = cell_at(state, group, i)
+        value = state.row[cell.slot]
+        faded = mass <= rule.previous_mass[i] and mass <= total - _NEGLIGIBLE_TERM
+        if not (cell.kind == COUNT and value >= cell.least and faded):
+            if value + 1 < cell.levels:
+                rule.partial_mass[i] = log_add(rule.partial_mass[i], mass)
+                rule.previous_mass[i] = mass
+                state.row[cell.slot] = value + 1
+                return True, False
+            if cell.kind == COUNT and mass > total - _TOLERABLE_TERM:
+                return False, True
+        mass = log_add(rule.partial_mass[i], mass)
+        _rewind(state, group, i)
+    return False, False
+
+
+@on_demand
+def _enumerate(state: State, group: Group, level: int, replicates: int) -> bool:
+    """Add the points of every combination. Return False if the sum could not be completed."""
+    rule = state.quadrature
+    for i in range(group.enumerated):
+        _rewind(state, group, i)
+    total = -math.inf
+    while True:
+        start = rule.size
+        if not _add_combination(state, group, level, replicates, total):
+            return False
+        rule.combination += 1
+        mass = _rough_log_mass(state, start)
+        total = log_add(total, mass)
+        more, cut_short = _advance(state, group, mass, total)
+        if not more:
+            return not cut_short
+
+
+@step
+def _lattice_estimate(totals: np.ndarray, replicates: int) -> tuple[float, float]:
+    """The mean of the replicates, and its relative standard error."""
+    mean = 0.0
+    for replicate in range(replicates):
+        mean += totals[replicate] / replicates
+    if replicates == 1:
+        return mean, 0.0
+    squares = 0.0
+    for replicate in range(replicates):
+        deviation = totals[replicate] / mean - 1
+        squares += deviation * deviation
+    return mean, math.sqrt(squares / (replicates * (replicates - 1)))
+
+
+@step
+def _hermite_error(totals: np.ndarray) -> float:
+    """The signed relative change from the last rule."""
+    if not totals[1] > 0:
+        return 0.0
+    error = 1 - totals[1] / totals[0]
+    if totals[2] > 0:  # two rules can agree by chance, though the one before is far off
+        expected = abs(1 - totals[2] / totals[1]) ** _HERMITE_CONVERGENCE
+        error = math.copysign(max(abs(error), expected), error)
+    return error
+
+
+@on_demand
+def integrate_group(state: State, group: Group, level: int, replicates: int) -> tuple[float, float]:
+    """Return the log integral and its error, and leave points whose weights sum to 1.
+
+    The error is a standard error for a lattice, and the signed change from the last rule for
+    Gauss-Hermite. It is infinite if the sum over enumerated cells could not be completed.
+    """
+    rule = state.quadrature
+    rule.size = 0
+    rule.combination = 0
+    if group.enumerated:
+        complete = _enumerate(state, group, level, replicates)
+    else:
+        complete = _add_combination(state, group, level, replicates, -math.inf)
+    top = exponentiate(rule.weights, rule.size)
+    if top == -math.inf:
+        rule.size = 0
+        return top, 0.0
+
+    fill(rule.totals, 0.0, len(rule.totals))
+    for point in range(rule.size):
+        rule.totals[rule.replicates[point]] += rule.weights[point]
+    if level >= FIRST_LATTICE:
+        estimate, error = _lattice_estimate(rule.totals, replicates)
+        used = replicates
+    else:
+        estimate = rule.totals[0]
+        error = _hermite_error(rule.totals)
+        used = 1
+    for point in range(rule.size):
+        counts = rule.replicates[point] < used
+        rule.weights[point] = rule.weights[point] / (used * estimate) if counts else 0.0
+    return top + math.log(estimate), error if complete else math.inf
+
+
+@leaf
+def _restore_cells(state: State, group: Group, point: int) -> None:
+    for position in range(cell_count(group)):
+        state.row[cell_at(state, group, position).slot] = state.quadrature.points[point, position]
+
+
+@step
+def place_point(state: State, group: Group, point: int, previous: int) -> int:
+    """Put a point's cells in the row, and return its combination.
+
+    The axes are found again unless that is the combination of the `previous` point placed.
+    """
+    _restore_cells(state, group, point)
+    combination = signed(state.quadrature.combinations[point])
+    if combination != previous and group.enumerated and group.linear > group.active:
+        find_axes(state, group)
+        _restore_cells(state, group, point)
     return combination

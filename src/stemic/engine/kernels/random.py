@@ -5,53 +5,63 @@ numbers at every parameter value, whatever the rows before it consumed.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from stemic.core.compilation import leaf, signed, step
+from stemic.engine.kernels.state import State
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 
 @leaf
-def _mix(z: Any) -> Any:
-    z = (z ^ (z >> np.uint64(30))) * _FIRST
-    z = (z ^ (z >> np.uint64(27))) * _SECOND
+def _mix(word: int) -> np.uint64:
+    z = np.uint64(word)
+    z = (z ^ (z >> np.uint64(30))) * _FIRST_MULTIPLIER
+    z = (z ^ (z >> np.uint64(27))) * _SECOND_MULTIPLIER
     return z ^ (z >> np.uint64(31))
 
 
 @leaf
-def restart(s: Any, seed: int, key: int) -> None:
-    s.random[0] = _mix(_mix(np.uint64(seed) + _INCREMENT) + np.uint64(key) * _INCREMENT)
+def restart(state: State, seed: int, key: int) -> None:
+    """Start the stream that belongs to a seed and a key."""
+    state.random[0] = _mix(_mix(np.uint64(seed) + _INCREMENT) + np.uint64(key) * _INCREMENT)
 
 
 @leaf
-def uniform(s: Any) -> float:
+def uniform(state: State) -> float:
     """Draw from the open unit interval."""
-    state = s.random
-    state[0] += _INCREMENT
-    return (float(signed(_mix(state[0]) >> np.uint64(12))) + 0.5) * 2.0**-52
+    word = state.random[0] + _INCREMENT
+    state.random[0] = word
+    return (signed(_mix(word) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @step
-def normal(s: Any) -> float:
+def normal(state: State) -> float:
     """Draw by Marsaglia's polar method."""
     while True:
-        a, b = 2 * uniform(s) - 1, 2 * uniform(s) - 1
+        a = 2 * uniform(state) - 1
+        b = 2 * uniform(state) - 1
         radius = a * a + b * b
         if radius < 1:
             return a * math.sqrt(-2 * math.log(radius) / radius)
 
 
+@leaf
+def t2_quantile(u: float) -> float:
+    """The quantile of Student's t on two degrees of freedom, whose tails cover any integrand's."""
+    return (2 * u - 1) / math.sqrt(2 * u * (1 - u))
+
+
 @step
-def choose(s: Any, weights: np.ndarray, count: int) -> int:
+def choose(state: State, weights: np.ndarray, count: int) -> int:
     """Pick one of the first `count` positions in proportion to its weight."""
     total = 0.0
     for i in range(count):
         total += weights[i]
-    total *= uniform(s)
+    total *= uniform(state)
     for i in range(count):
         total -= weights[i]
         if total < 0:

@@ -1,0 +1,70 @@
+"""Which cells each part of a program depends on, and how.
+
+Sets of cells and of nodes are the bits of Python integers. Cells and nodes are numbered in the
+order of the factorisation.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from operator import or_
+
+from stemic.engine.program import Node, Predictor, Program
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structure:
+    """What the planner cannot read off a program's arrays."""
+
+    owner: list[int]  # [cell]: its node
+    largest: list[float]  # [cell]: the largest value observed of a count
+    slots: list[int]  # [slot]: the cells it depends on
+    # [node][cell]: the cells with which, in any of its predictors, it has a second derivative
+    second_derivatives: list[dict[int, int]]
+    non_monotone: list[int]  # [node]: the cells in which its terms may not be monotone and smooth
+    log_concave: list[bool]  # [node]: in its location predictors
+    interacting: int  # the cells that share a design column with another column
+    ignored: int = 0  # nodes to leave out of every row
+    target: tuple[int, int] = (-1, 0)  # a cell, and a slot of it whose expectation is wanted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The cells that one predictor reads."""
+
+    predictor: Predictor
+    columns: dict[int, int]  # [parameter]: the cells in its design column, if it has any
+    cells: int
+
+
+def readings(program: Program, structure: Structure) -> list[list[Reading]]:
+    """For each node, what each of its `regressed` predictors reads."""
+    reads = [structure.slots[slot] for slot in program.slots.tolist()]
+    predictors = [Predictor(*fields) for fields in program.predictors.tolist()]
+
+    def reading(predictor: Predictor) -> Reading:
+        columns = {p: reads[p] for p in range(predictor.first, predictor.end) if reads[p]}
+        return Reading(predictor=predictor, columns=columns, cells=union(columns.values()))
+
+    return [
+        [reading(predictors[node.first_predictor + j]) for j in range(node.regressed)]
+        for node in map(Node._make, program.nodes.tolist())
+    ]
+
+
+@lru_cache(maxsize=65536)
+def bits(mask: int) -> tuple[int, ...]:
+    """The members of a set, in rising order."""
+    found = []
+    while mask:
+        found.append((mask & -mask).bit_length() - 1)
+        mask &= mask - 1
+    return tuple(found)
+
+
+def mask_of(members: Iterable[int]) -> int:
+    return sum(1 << member for member in set(members))
+
+
+def union(masks: Iterable[int]) -> int:
+    return reduce(or_, masks, 0)
