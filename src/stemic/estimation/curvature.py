@@ -1,7 +1,23 @@
-"""The shape of the likelihood at a point: Newton steps, covariance, and directions without one."""
+"""The observed information at a point, which gives Newton's steps and the covariance.
+
+The engine supplies two matrices (`Likelihood`): the expected complete-data information C, and by
+Louis' identity the observed information I, which is C less the conditional variance of the
+complete-data score. The covariance of the estimates is the inverse of I.
+
+I is not inverted as it stands, because it can be singular for two reasons that users must be able
+to tell apart. So the parameters are changed to coordinates in which C is the identity:
+
+1. C has one block for each node. An eigenvalue of it near 0 means that even complete data would
+   not bound the estimate, as under separation.
+2. With S'CS = 1, the *relative information* is S'IS. Its eigenvalues are the fractions of the
+   information that are observed. One near 0 means that the model is not identified.
+
+The covariance is then S (S'IS)⁻¹ S', with the directions of both kinds left out and listed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -9,136 +25,230 @@ import scipy
 from stemic.engine.integrator import Likelihood
 from stemic.estimation.geometry import Geometry
 
+WEAK = 0.02  # a fraction of information so small that the likelihood may have a ridge
+
 # Added to the information, so that a coefficient on its way to infinity stops once the
-# likelihood has nothing more to gain.
+# likelihood has nothing more to gain. In very large data it grows, to stay above rounding error.
 _FLOOR = 1e-7
+_FLOOR_GROWTH = 1e-6  # for each unit of the largest eigenvalue
+_LEAST_DAMPING = 1e-6  # keeps a step finite on an exact ridge
+_UNINFORMED = 0.3  # complete-data information well below that of one ordinary row
 _UNBOUNDED = 1e-4  # the information below which some row's predictor has a standard error of 100
-WEAK = 0.02  # a share of the information so small that the likelihood may have a ridge
-_LARGE = 300  # parameters, past which a full eigendecomposition is avoided
+_MOSTLY = 0.5  # of a unit vector's length, for it to count as lying in a subspace
+
+_MANY_PARAMETERS = 300  # past which a full eigendecomposition is avoided
+_SPARE_EIGENVALUES = 10  # kept beyond the weak ones there, as some may belong to separation
+_EIGENVALUE_TOLERANCE = 1e-3  # it is only reported, to three digits
+
+# A parameter moves along a direction if it does so by this share of its standard error elsewhere,
+# and by more than rounding error in its Jacobian.
+_NOTICEABLE_MOVE = 0.02
+_JACOBIAN_ROUNDING = 1e-6
+
+Jacobian = Any  # of the user's parameters by the free ones: an array, sparse if it is large
 
 
 @dataclass(frozen=True)
 class Spread:
-    """The sampling distribution of the free parameters. Each matrix has directions as columns."""
+    """The sampling distribution of the free parameters, on the engine's scale.
 
-    root: np.ndarray  # a square root of the covariance, less the directions below
-    unbounded: np.ndarray  # even complete data would send the estimate to infinity
-    flat: np.ndarray  # the observed data say nothing
-    fmi: float  # the largest fraction of missing information in any other direction
-    weakest: np.ndarray  # that direction
+    Attributes
+    ----------
+    root
+        The covariance is ``root @ root.T``. It leaves out the next two kinds of direction.
+    unbounded
+        As columns, the directions in which even complete data would give an infinite estimate.
+    flat
+        As columns, the directions about which the observed data say nothing.
+    fmi
+        The largest fraction of missing information in any other direction.
+    weakest
+        That direction.
+    """
+
+    root: np.ndarray
+    unbounded: np.ndarray
+    flat: np.ndarray
+    fmi: float
+    weakest: np.ndarray
+
+    def errors(self, jacobian: Jacobian) -> np.ndarray:
+        """The delta method's standard errors, from the directions that have a finite variance."""
+        return np.linalg.norm(jacobian @ self.root, axis=1)
+
+    def moving_along(self, directions: np.ndarray, jacobian: Jacobian) -> np.ndarray:
+        """Flag the user's parameters that change along any of the directions."""
+        if not directions.size:
+            return np.zeros(jacobian.shape[0], dtype=bool)
+        rounding = _JACOBIAN_ROUNDING * abs(jacobian).sum(axis=1)
+        noticeable = np.maximum(_NOTICEABLE_MOVE * self.errors(jacobian), rounding)
+        return np.linalg.norm(jacobian @ directions, axis=1) > noticeable
+
+
+class _CompleteBlock(NamedTuple):
+    """The eigendecomposition of one block of the complete-data information."""
+
+    span: slice
+    whitener: np.ndarray  # to the parameters, from coordinates in which the design is orthonormal
+    values: np.ndarray
+    vectors: np.ndarray  # in those coordinates
 
 
 class Curvature:
-    """The observed information, in coordinates where complete data would give the identity.
+    """The observed information, relative to that of complete data.
 
-    Its eigenvalues are the shares of information that are observed. `shares` holds the weak ones
-    and the next, in rising order.
+    Attributes
+    ----------
+    fractions
+        The eigenvalues of the relative information, in rising order. A large model keeps only the
+        weak ones and the next.
     """
 
     def __init__(
-        self, at: Likelihood, geometry: Geometry, penalty: np.ndarray | float = 0.0
+        self, likelihood: Likelihood, geometry: Geometry, penalty: np.ndarray | float = 0.0
     ) -> None:
-        chosen, self._geometry = np.ix_(geometry.free, geometry.free), geometry
-        complete, self._observed = at.complete[chosen] + penalty, at.observed[chosen] + penalty
-        self._own = [np.linalg.eigh(w.T @ complete[span, span] @ w) for span, w in geometry.blocks]
-        self._floor = _FLOOR * max([1.0, *(1e-6 * sizes.max() for sizes, _ in self._own)])
-        self._scalers = self._scaled(lambda sizes: (abs(sizes) + self._floor) ** -0.5)
-        transposed = [scaler.T for scaler in self._scalers]
-        self._matrix = geometry.times(transposed, geometry.times(transposed, self._observed).T)
-        for (span, _), (sizes, turn) in zip(geometry.blocks, self._own, strict=True):
-            self._matrix[span, span] += turn * (self._floor / (abs(sizes) + self._floor)) @ turn.T
-        self.shares, self._axes = _lowest(self._matrix)
-        self._factors: dict[float, np.ndarray] = {}
+        free = np.ix_(geometry.free, geometry.free)
+        complete = likelihood.complete[free] + penalty
+        self._geometry = geometry
+        self._observed = likelihood.observed[free] + penalty
+        self._blocks = []
+        for span, whitener in geometry.blocks:
+            values, vectors = np.linalg.eigh(whitener.T @ complete[span, span] @ whitener)
+            self._blocks.append(_CompleteBlock(span, whitener, values, vectors))
+        largest = max((block.values.max() for block in self._blocks), default=0.0)
+        floor = _FLOOR * max(1.0, _FLOOR_GROWTH * largest)
+        self._scaling = self._function_of_complete(lambda values: (abs(values) + floor) ** -0.5)
+        self._relative = self._scale_score(self._scale_score(self._observed).T)
+        for span, _, values, vectors in self._blocks:  # the floor is added to both informations
+            self._relative[span, span] += vectors * (floor / (abs(values) + floor)) @ vectors.T
+        self.fractions, self._eigenvectors = _lowest_eigenpairs(self._relative)
+        self._factors: dict[float, np.ndarray] = {}  # the last Cholesky factor, by its damping
 
-    def _scaled(self, function: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-        """Apply a function to each block's complete-data eigenvalues. It is smooth in the data."""
-        pairs = zip(self._geometry.blocks, self._own, strict=True)
-        return [w @ (turn * function(sizes)) @ turn.T for (_, w), (sizes, turn) in pairs]
+    def _function_of_complete(
+        self, function: Callable[[np.ndarray], np.ndarray]
+    ) -> list[np.ndarray]:
+        """Apply a function to each block's eigenvalues. The result is smooth in the data."""
+        return [
+            whitener @ (vectors * function(values)) @ vectors.T
+            for _, whitener, values, vectors in self._blocks
+        ]
 
-    @property
-    def least(self) -> float:
-        return float(self.shares.min(initial=1.0))
+    def _scale_score(self, score: np.ndarray) -> np.ndarray:
+        """Multiply by S', which takes a score to the relative coordinates."""
+        return self._geometry.times([block.T for block in self._scaling], score)
 
-    @property
-    def flattest(self) -> float:
-        return float(np.abs(self.shares).min(initial=1.0))
+    def _to_parameters(self, directions: np.ndarray) -> np.ndarray:
+        """Multiply by S, which takes directions from the relative coordinates."""
+        return self._geometry.times(self._scaling, directions)
 
-    @property
-    def lowest_axis(self) -> np.ndarray:
-        return self._geometry.times(self._scalers, self._axes[:, 0])
-
-    def _factor(self, shares: np.ndarray, damping: float = 0.0) -> np.ndarray:
-        """The Cholesky factor, with other values in place of the lowest shares."""
-        matrix = self._matrix + self._axes * (shares - self.shares) @ self._axes.T
+    def _cholesky(self, fractions: np.ndarray, damping: float = 0.0) -> np.ndarray:
+        """Factorise the relative information, with other values in place of its eigenvalues."""
+        vectors = self._eigenvectors
+        matrix = self._relative + vectors * (fractions - self.fractions) @ vectors.T
         matrix[np.diag_indices_from(matrix)] += damping
         return np.linalg.cholesky(matrix)
 
-    def step(self, score: np.ndarray, damping: float) -> np.ndarray:
-        """An ascent step: Newton's when `damping` is 0, and nearer EM's as it grows."""
+    @property
+    def least(self) -> float:
+        """The least eigenvalue, which is negative at a saddle point."""
+        return float(self.fractions.min(initial=1.0))
+
+    @property
+    def least_direction(self) -> np.ndarray:
+        return self._to_parameters(self._eigenvectors[:, 0])
+
+    @property
+    def flattest(self) -> float:
+        """The least size of an eigenvalue, which is 0 on a ridge."""
+        return float(np.abs(self.fractions).min(initial=1.0))
+
+    def step(self, score: np.ndarray, damping: float = 0.0) -> np.ndarray:
+        """An ascent step: Newton's when `damping` is 0, and nearer EM's direction as it grows."""
         if not len(score):
             return score
         if damping not in self._factors:
-            self._factors = {damping: self._factor(np.abs(self.shares), damping + 1e-6)}
-        pull = self._geometry.times([scaler.T for scaler in self._scalers], score)
-        solved = scipy.linalg.cho_solve((self._factors[damping], True), pull, check_finite=False)
-        return self._geometry.times(self._scalers, solved)
+            # Negative eigenvalues are reflected, so that the step leads uphill from a saddle too.
+            factor = self._cholesky(np.abs(self.fractions), damping + _LEAST_DAMPING)
+            self._factors = {damping: factor}
+        solved = scipy.linalg.cho_solve(
+            (self._factors[damping], True), self._scale_score(score), check_finite=False
+        )
+        return self._to_parameters(solved)
 
-    def distance(self, offset: np.ndarray) -> float:
+    def squared_distance(self, offset: np.ndarray) -> float:
         """The squared length of an offset, in standard errors."""
         return abs(float(offset @ self._observed @ offset))
 
-    def faint_part(self, step: np.ndarray) -> np.ndarray:
-        """The part of a step on which even complete data would have less to say than one row."""
-        inverses = [np.linalg.inv(w) for _, w in self._geometry.blocks]
-        return self._geometry.times(
-            self._scaled(lambda sizes: abs(sizes) < 0.3), self._geometry.times(inverses, step)
-        )
+    def uninformed_part(self, step: np.ndarray) -> np.ndarray:
+        """Project a step on the directions of which even complete data would say almost nothing."""
+        inverses = [np.linalg.inv(block.whitener) for block in self._blocks]
+        projections = self._function_of_complete(lambda values: abs(values) < _UNINFORMED)
+        return self._geometry.times(projections, self._geometry.times(inverses, step))
 
-    def root(self, least: float) -> np.ndarray:
-        """A square root of the inverse information, with no share taken as below `least`."""
-        return self._geometry.times(
-            self._scalers, _inverse_root(self._factor(np.maximum(abs(self.shares), least)))
-        )
+    def covariance_root(self, least: float) -> np.ndarray:
+        """A square root of the inverse information, with no eigenvalue taken as below `least`."""
+        factor = self._cholesky(np.maximum(abs(self.fractions), least))
+        return self._to_parameters(_root_of_inverse(factor))
 
     def spread(self, noise: float) -> Spread:
-        """Invert the information. `noise` is the share that cannot be told from zero."""
-        geometry, k = self._geometry, len(self._matrix)
-        unbounded, keepers = [np.empty((k, 0))], []
-        for (span, w), (sizes, turn) in zip(geometry.blocks, self._own, strict=True):
-            kept = np.ones(len(sizes))
-            for j in np.flatnonzero(abs(sizes) < 1):
-                direction = np.zeros(k)
-                direction[span] = w @ turn[:, j]
-                if abs(sizes[j]) < _UNBOUNDED * (reach := geometry.reach(direction)) ** 2:
-                    unbounded.append(direction[:, None] / reach)
-                    kept[j] = 0.0
-            keepers.append(turn * kept @ turn.T)
-        bounded = geometry.times(keepers, self._axes)
-        real, known = np.linalg.norm(bounded, axis=0) > 0.5, self.shares > noise
-        root = _inverse_root(self._factor(np.where(known, self.shares, 1.0)))
-        root -= self._axes[:, ~known] @ (self._axes[:, ~known].T @ root)
-        axes = geometry.times(self._scalers, bounded)
+        """Invert the information. `noise` is the eigenvalue that cannot be told from zero."""
+        unbounded, projections = self._unbounded_directions()
+        identified = self.fractions > noise
+
+        # Invert with 1 in place of each eigenvalue of 0, and then take those directions out.
+        root = _root_of_inverse(self._cholesky(np.where(identified, self.fractions, 1.0)))
+        null_space = self._eigenvectors[:, ~identified]
+        root -= null_space @ (null_space.T @ root)
+        root = self._geometry.times(projections, root)
+
+        projected = self._geometry.times(projections, self._eigenvectors)
+        bounded = np.linalg.norm(projected, axis=0) > _MOSTLY
+        directions = self._to_parameters(projected)
+        regular = bounded & identified
         return Spread(
-            geometry.times(self._scalers, geometry.times(keepers, root)),
-            np.hstack(unbounded),
-            axes[:, real & ~known],
-            float(np.clip(1 - self.shares[real & known].min(initial=1.0), 0, 1)),
-            axes[:, real & known][:, :1].sum(axis=1),
+            root=self._to_parameters(root),
+            unbounded=unbounded,
+            flat=directions[:, bounded & ~identified],
+            fmi=float(np.clip(1 - self.fractions[regular].min(initial=1.0), 0, 1)),
+            weakest=directions[:, regular.argmax()] if regular.any() else np.zeros(len(root)),
         )
 
+    def _unbounded_directions(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return those directions, and for each block the projection that removes them."""
+        k = len(self._relative)
+        directions = [np.empty((k, 0))]
+        projections = []
+        for span, whitener, values, vectors in self._blocks:
+            kept = np.ones(len(values))
+            for j in np.flatnonzero(abs(values) < 1):  # the rest are bounded, and `reach` is costly
+                direction = np.zeros(k)
+                direction[span] = whitener @ vectors[:, j]
+                length = self._geometry.reach(direction)
+                if abs(values[j]) < _UNBOUNDED * length**2:
+                    directions.append(direction[:, None] / length)
+                    kept[j] = 0.0
+            projections.append(vectors * kept @ vectors.T)
+        return np.hstack(directions), projections
 
-def _lowest(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def _lowest_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenpairs below WEAK, and at least the next one."""
-    if len(matrix) > _LARGE:
-        _, failed = scipy.linalg.lapack.dpotrf(matrix - WEAK * np.eye(len(matrix)))
-        if not failed:
-            return scipy.sparse.linalg.eigsh(
-                matrix, 1, which="SA", tol=1e-3, v0=np.ones(len(matrix))
-            )
+    k = len(matrix)
+    if k <= _MANY_PARAMETERS:
+        return np.linalg.eigh(matrix)
+    _, has_weak = scipy.linalg.lapack.dpotrf(matrix - WEAK * np.eye(k))  # it fails if so
+    if not has_weak:
+        return scipy.sparse.linalg.eigsh(
+            matrix, 1, which="SA", tol=_EIGENVALUE_TOLERANCE, v0=np.ones(k)
+        )
     values, vectors = np.linalg.eigh(matrix)
-    count = len(values) if len(values) <= _LARGE else np.searchsorted(values, WEAK) + 10
+    count = np.searchsorted(values, WEAK) + _SPARE_EIGENVALUES
     return values[:count], vectors[:, :count]
 
 
-def _inverse_root(factor: np.ndarray) -> np.ndarray:
-    return scipy.linalg.lapack.dtrtri(factor, lower=True)[0].T if len(factor) else factor
+def _root_of_inverse(factor: np.ndarray) -> np.ndarray:
+    """Given L, return R such that R R' is the inverse of L L'."""
+    if not len(factor):
+        return factor
+    inverse, _ = scipy.linalg.lapack.dtrtri(factor, lower=True)
+    return inverse.T

@@ -1,192 +1,214 @@
 """What a fit's user should know, in words."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-import pandas as pd
 
 from stemic.core.errors import counted, listing, quoted
-from stemic.core.notes import Doubt
-from stemic.estimation.curvature import Spread
+from stemic.core.notes import Note, doubt, doubt_if, remark
+from stemic.estimation.curvature import Jacobian, Spread
 from stemic.estimation.maximise import Settings, Solution
 from stemic.estimation.peaks import selection_positions
 from stemic.families.native import native
 from stemic.formula.expressions import reads
 from stemic.model.bound import Binding
-from stemic.model.parameter_map import Parameters
+from stemic.model.parameter_map import Block, Parameters
 
-_REMOTE_PEAK = 100  # so much lower in log-likelihood, a peak is no rival
+# Fractions of missing information. A standard error is then 3 and 14 times that of complete data.
+_HIGH_FMI = 0.9
+_EXTREME_FMI = 0.995
 
+# Differences in log-likelihood from the highest peak.
+_REMOTE_PEAK = 100  # no rival, and not worth a note
+_CLOSE_PEAK = 3  # inside a 95% likelihood region for two parameters
+_MOST_PEAKS_DESCRIBED = 3
 
-def undetermined(jacobian: Any, spread: Spread, directions: np.ndarray) -> np.ndarray:
-    """Flag the user's parameters that move along any of the directions."""
-    if not directions.size:
-        return np.zeros(jacobian.shape[0], dtype=bool)
-    errors, floor = np.linalg.norm(jacobian @ spread.root, axis=1), 1e-6 * abs(jacobian).sum(axis=1)
-    return np.linalg.norm(jacobian @ directions, axis=1) > np.maximum(0.02 * errors, floor)
-
-
-def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[str]:
-    parameters, spread = binding.parameters, solution.spread
-    jacobian, labels = parameters.jacobian(solution.theta), parameters.index
-    notes = [*binding.notes, *_data_notes(binding)]
-    unbounded = labels[undetermined(jacobian, spread, spread.unbounded)]
-    notes += _unbounded(parameters, unbounded, solution.converged)
-    if spread.flat.shape[1]:
-        notes.append(
-            Doubt(
-                "The model is not identified: the observed data cannot determine "
-                f"{_named(labels[undetermined(jacobian, spread, spread.flat)])}. Their estimates "
-                "are arbitrary, their standard errors infinite, and the criteria count too many "
-                "parameters. Remove a term, or hold one with fixed= or st.sensitivity."
-            )
-        )
-    elif spread.fmi > 0.9:
-        errors = np.linalg.norm(jacobian @ spread.root, axis=1)
-        weak = labels[
-            np.argsort(-np.abs(jacobian @ spread.weakest) / np.maximum(errors, 1e-300))[:2]
-        ]
-        text = (
-            f"The chain mixes slowly: {spread.fmi:.1%} of the information is missing in one "
-            f"direction, chiefly on {_named(weak)}. Estimates there lean on the model's "
-            "assumptions."
-        )
-        notes.append(Doubt(text) if spread.fmi > 0.995 else text)
-    return (
-        notes
-        + _maxima(binding, solution)
-        + _beyond(binding, solution)
-        + _precision(solution, settings)
-    )
+# Integration errors of the log-likelihood. They move a criterion by 0.1 and by 0.5.
+_NOTABLE_ERROR = 0.05
+_SERIOUS_ERROR = 0.25
 
 
-def _named(labels: Iterable[tuple[str, str]]) -> str:
-    return listing(f"{term!r} in {node!r}" for node, term in labels)
-
-
-def _data_notes(binding: Binding) -> list[str]:
-    notes = binding.left_incomplete()
-    factors = {f for block in binding.parameters.blocks for c in block.columns for f in c.factors}
-    for block in binding.parameters.blocks:
-        name, family = block.node.name, block.family
-        if (
-            family.support == "nominal"
-            and len(block.response.labels) > 2
-            and ("col", name) in factors
-        ):
-            notes.append(
-                Doubt(
-                    f"Column {name!r} has unordered levels, but enters other nodes as a number. "
-                    f"Write C({name}) for one coefficient a level."
-                )
-            )
-        if not family.built_in and not native(family).compiled:
-            notes.append(
-                f"The log-density of {family.name} could not be compiled, and ran as Python. "
-                "Written with the math module alone it would be far faster."
-            )
+def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[Note]:
+    parameters = binding.parameters
+    jacobian = parameters.jacobian(solution.theta)
+    notes = [
+        *binding.notes,
+        *binding.left_incomplete(),
+        *_declarations(parameters),
+        *_infinite_estimates(parameters, solution, jacobian),
+        *_identification(parameters, solution.spread, jacobian),
+        *_lower_peaks(binding, solution),
+        *_higher_limit(parameters, solution),
+        *_convergence(solution, settings),
+        *_integration(solution.likelihood.error, settings),
+    ]
     return list(dict.fromkeys(notes))
 
 
-def _unbounded(parameters: Parameters, labels: pd.Index, converged: bool) -> list[str]:
-    notes, dragged = list[str](), []
-    for node in dict.fromkeys(labels.get_level_values(0)):
-        block, terms = parameters.locate(node)[0], [t for owner, t in labels if owner == node]
-        for term in [term for term in terms if term in block.family.limits]:
-            terms.remove(term)
-            notes.append(
-                f"In the node {node!r}, {term!r} is at its limit: {block.family.limits[term]}."
+def named(labels: Iterable[tuple[str, str]]) -> str:
+    """List parameters in prose."""
+    return listing(f"{term!r} in {node!r}" for node, term in labels)
+
+
+def _declarations(parameters: Parameters) -> Iterator[Note]:
+    """Note what the model says that its user may not have meant."""
+    columns = [column for block in parameters.blocks for column in block.columns]
+    factors = {factor for column in columns for factor in column.factors}
+    for block in parameters.blocks:
+        name = block.node.name
+        family = block.family
+        unordered = family.support == "nominal" and len(block.response.labels) > 2
+        if unordered and ("col", name) in factors:
+            yield doubt(
+                "levels as numbers",
+                f"Column {name!r} has unordered levels, but enters other nodes as a number.",
+                f"Write C({name}) for one coefficient a level.",
             )
+        if not family.built_in and not native(family).compiled:
+            yield remark(
+                "uncompiled family",
+                f"The log-density of {family.name} could not be compiled, and ran as Python.",
+                "Written with the math module alone it would be far faster.",
+            )
+
+
+def _infinite_estimates(
+    parameters: Parameters, solution: Solution, jacobian: Jacobian
+) -> Iterator[Note]:
+    spread = solution.spread
+    labels = parameters.index[spread.moving_along(spread.unbounded, jacobian)]
+    unexplained = []
+    for block in parameters.blocks:
+        node = block.node.name
+        limits = block.family.limits
+        terms = [term for owner, term in labels if owner == node]
+        for term in terms:
+            if term in limits:
+                finding = f"In the node {node!r}, {term!r} is at its limit: {limits[term]}."
+                yield remark("parameter at limit", finding)
+        terms = [term for term in terms if term not in limits]
         if block.family.standardised and not block.node.event:  # it cannot itself be separated
-            dragged += [(node, term) for term in terms]
-            continue
-        if not terms:
-            continue
-        text = (
-            f"In the node {node!r}, {quoted(terms)} {'have' if terms[1:] else 'has'} no finite "
-            "estimate, because some rows are predicted perfectly (separation)."
-        )
-        if converged:
-            text += " The likelihood is at its supremum, and the other standard errors hold."
-        if not block.node.is_missingness:
-            text += " Imputations will repeat that perfect pattern without doubt."
-        used = [c for c in block.columns if c.name in terms and c.factors]
-        # One column's missingness implying another's is a fact about the study, not a fault.
-        nested = block.node.is_missingness and used and not any(reads(c.expression) for c in used)
-        notes.append(text if nested else Doubt(f"{text} Merge rare levels, or remove terms."))
-    if dragged:
-        notes.append(
-            Doubt(f"The likelihood is too flat here to give {_named(dragged)} a standard error.")
-        )
-    return notes
+            unexplained += [(node, term) for term in terms]
+        elif terms:
+            yield _separation(block, terms, solution.converged)
+    if unexplained:
+        finding = f"The likelihood is too flat here to give {named(unexplained)} a standard error."
+        yield doubt("no standard error", finding)
 
 
-def _maxima(binding: Binding, solution: Solution) -> list[str]:
-    parameters, best = binding.parameters, solution.likelihood.value
-    others = [peak for peak in solution.others if peak[0] > best - _REMOTE_PEAK]
-    if not others:
-        return []
-    positions, described = selection_positions(binding), []
-    for value, theta in others[:3]:
-        position = max(positions, key=lambda p: abs(theta[p] - solution.theta[p]))
-        node, term = parameters.labels[position]
-        there = parameters.to_user(theta)[parameters.visible[:position].sum()]
-        described.append(f"{value:.2f} with {term!r} in {node!r} at {there:.3g}")
-    text = (
-        f"The likelihood has {counted(len(others), 'lower peak')}: {listing(described)}. "
-        f"The highest, {best:.2f}, is reported."
+def _separation(block: Block, terms: list[str], converged: bool) -> Note:
+    finding = (
+        f"In the node {block.node.name!r}, {quoted(terms)} {'have' if terms[1:] else 'has'} no "
+        "finite estimate, because some rows are predicted perfectly (separation)."
     )
-    if best - others[0][0] < 3:
-        return [
-            Doubt(
-                f"{text} The data hardly tell them apart, so the standard errors are too small. "
-                "See st.sensitivity."
-            )
-        ]
-    return [text]
+    advice = []
+    if converged:
+        advice.append("The likelihood is at its supremum, and the other standard errors hold.")
+    if not block.node.is_missingness:
+        advice.append("Imputations will repeat that perfect pattern without doubt.")
+    # One column's missingness implying another's is a fact about the study, not a fault.
+    predictors = [column for column in block.columns if column.name in terms and column.factors]
+    only_indicators = predictors and not any(reads(column.expression) for column in predictors)
+    if block.node.is_missingness and only_indicators:
+        return remark("nested missingness", finding, " ".join(advice))
+    advice.append("Merge rare levels, or remove terms.")
+    return doubt("separation", finding, " ".join(advice))
 
 
-def _beyond(binding: Binding, solution: Solution) -> list[str]:
-    if solution.beyond is None:
-        return []
-    node, term = binding.parameters.labels[solution.beyond[1]]
-    return [
-        "The highest finite peak is reported. The likelihood rises again, to "
-        f"{solution.beyond[0]:.1f} "
-        f"or more, as {term!r} in {node!r} grows without bound and missingness becomes a sharp "
-        "threshold. That often means a skewed column under a symmetric family."
-    ]
+def _identification(parameters: Parameters, spread: Spread, jacobian: Jacobian) -> Iterator[Note]:
+    if spread.flat.size:
+        labels = parameters.index[spread.moving_along(spread.flat, jacobian)]
+        yield doubt(
+            "not identified",
+            f"The model is not identified: the observed data cannot determine {named(labels)}.",
+            "Their estimates are arbitrary, their standard errors infinite, and the criteria count "
+            "too many parameters. Remove a term, or hold one with fixed= or st.sensitivity.",
+        )
+    elif spread.fmi > _HIGH_FMI:
+        errors = np.maximum(spread.errors(jacobian), np.finfo(float).tiny)  # 0 if it is fixed
+        involvement = np.abs(jacobian @ spread.weakest) / errors
+        labels = parameters.index[np.argsort(-involvement)[:2]]
+        yield doubt_if(
+            spread.fmi > _EXTREME_FMI,
+            "slow mixing",
+            f"The chain mixes slowly: {spread.fmi:.1%} of the information is missing in one "
+            f"direction, chiefly on {named(labels)}.",
+            "Estimates there lean on the model's assumptions.",
+        )
 
 
-def _precision(solution: Solution, settings: Settings) -> list[str]:
-    notes, error = [], solution.likelihood.error
+def _lower_peaks(binding: Binding, solution: Solution) -> Iterator[Note]:
+    parameters = binding.parameters
+    highest = solution.likelihood.value
+    peaks = [peak for peak in solution.others if peak.value > highest - _REMOTE_PEAK]
+    if not peaks:
+        return
+    selection = selection_positions(binding)
+    described = []
+    for peak in peaks[:_MOST_PEAKS_DESCRIBED]:
+        position = selection[np.abs(peak.theta - solution.theta)[selection].argmax()]
+        label = parameters.labels[position]
+        estimate = parameters.to_user(peak.theta)[parameters.visible[:position].sum()]
+        described.append(f"{peak.value:.2f} with {named([label])} at {estimate:.3g}")
+    finding = (
+        f"The likelihood has {counted(len(peaks), 'lower peak')}: {listing(described)}. "
+        f"The highest, {highest:.2f}, is reported."
+    )
+    if highest - peaks[0].value < _CLOSE_PEAK:
+        advice = (
+            "The data hardly tell them apart, so the standard errors are too small. "
+            "See st.sensitivity."
+        )
+        yield doubt("close peaks", finding, advice)
+    else:
+        yield remark("lower peaks", finding)
+
+
+def _higher_limit(parameters: Parameters, solution: Solution) -> Iterator[Note]:
+    if solution.beyond is not None:
+        value, position = solution.beyond
+        yield remark(
+            "higher limit",
+            f"The highest finite peak is reported. The likelihood rises again, to {value:.1f} or "
+            f"more, as {named([parameters.labels[position]])} grows without bound and missingness "
+            "becomes a sharp threshold.",
+            "That often means a skewed column under a symmetric family.",
+        )
+
+
+def _convergence(solution: Solution, settings: Settings) -> Iterator[Note]:
     if not settings.finish:
-        notes.append(
-            "The estimate is the chain's plain average. Its log-likelihood is about "
-            f"{solution.gain:.2g} below the maximum."
+        yield remark(
+            "plain average",
+            "The estimate is the chain's plain average.",
+            f"Its log-likelihood is about {solution.gain:.2g} below the maximum.",
         )
-    if not solution.converged:
-        notes.append(
-            Doubt(
-                "The fit did not converge, and may have no finite maximum. Simplify the model, or "
-                "hold an MNAR coefficient with fixed=."
-                if settings.finish
-                else "The chain is too short: its effective sample size is "
-                f"{solution.run.size:.0f}. Allow more iterations, or leave finish=True."
-            )
+    if solution.converged:
+        return
+    if settings.finish:
+        yield doubt(
+            "not converged",
+            "The fit did not converge, and may have no finite maximum.",
+            "Simplify the model, or hold an MNAR coefficient with fixed=.",
         )
+    else:
+        yield doubt(
+            "short chain",
+            f"The chain is too short: its effective sample size is {solution.run.size:.0f}.",
+            "Allow more iterations, or leave finish=True.",
+        )
+
+
+def _integration(error: float, settings: Settings) -> Iterator[Note]:
     if not np.isfinite(error):
-        notes.append(
-            Doubt(
-                "The sum over the values of a missing count could not be completed, so llf is too "
-                "low. Use a continuous family for a count with so long a tail."
-            )
+        yield doubt(
+            "incomplete sum",
+            "The sum over the values of a missing count could not be completed, so llf is too low.",
+            "Use a continuous family for a count with so long a tail.",
         )
-    elif error > max(3 * settings.tolerance, 0.05):
-        text = (
+    elif error > max(3 * settings.tolerance, _NOTABLE_ERROR):
+        finding = (
             f"The integration error of llf is {error:.2g}, above the tolerance of "
             f"{settings.tolerance:g}."
         )
-        notes.append(Doubt(text) if error > 0.25 else text)
-    return notes
+        yield doubt_if(error > _SERIOUS_ERROR, "integration error", finding)

@@ -1,4 +1,14 @@
-"""A fitted joint model, and its standard errors."""
+"""A fitted joint model, and its standard errors.
+
+A standard error is computed in four steps, from the engine upwards:
+
+1. `engine.integrator.Problem.integrate`, at order 2, sums Louis' observed information over rows.
+2. `newton.climb` ends with that information at the maximum, as a `curvature.Curvature`.
+3. `Curvature.spread` inverts it, setting aside any direction without a finite variance. The
+   result is `Fitted.spread`, on the engine's standardised and unconstrained scale.
+4. `Fitted.covariance_root` takes that to the data's own scale by the delta method, and
+   `Fitted.bse` is the length of each of its rows.
+"""
 
 import functools
 import math
@@ -13,7 +23,7 @@ from stemic.core.notes import Note
 from stemic.core.seeds import stream
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.curvature import Spread
-from stemic.estimation.diagnosis import diagnose, undetermined
+from stemic.estimation.diagnosis import diagnose
 from stemic.estimation.maximise import Settings, Solution, maximise
 from stemic.model.bound import Binding
 from stemic.model.graph import ModelSpec
@@ -32,11 +42,13 @@ def penalty(criterion: str, k: int, n: float) -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fitted:
+    """The estimates of a joint model, with the data if it was fitted and not loaded."""
+
     layout: Layout
     theta: np.ndarray  # on the engine's scale
-    spread: Spread
+    spread: Spread  # the covariance of its free part
     llf: float
-    llf_se: float
+    llf_se: float  # the integration error
     nobs: int
     gaps: dict[str, int]  # missing values, by node
     converged: bool
@@ -83,6 +95,7 @@ class Fitted:
 
     @functools.cached_property
     def bse(self) -> pd.Series:
+        """The standard errors: the square roots of the diagonal of the covariance."""
         root, infinite = self.covariance_root()
         errors = np.where(infinite, np.inf, np.linalg.norm(root, axis=1))
         return pd.Series(errors, self.params.index, name="se")
@@ -93,8 +106,8 @@ class Fitted:
         The delta method carries the inverse of Louis' information to the data's own scale.
         """
         jacobian = self.parameters.jacobian(self.theta)
-        uninformed = np.c_[self.spread.unbounded, self.spread.flat]
-        infinite = undetermined(jacobian, self.spread, uninformed)
+        uninformed = np.hstack([self.spread.unbounded, self.spread.flat])
+        infinite = self.spread.moving_along(uninformed, jacobian)
         return np.where(infinite[:, None], 0.0, jacobian @ self.spread.root), infinite
 
     def covariance(self) -> pd.DataFrame:
@@ -117,7 +130,8 @@ def fit_binding(
     binding: Binding, settings: Settings, seed: int, start: np.ndarray | None = None
 ) -> Fitted:
     with one_blas_thread():
-        return describe(binding, maximise(binding, settings, stream(seed), start), settings, seed)
+        solution = maximise(binding, settings, stream(seed), start)
+        return describe(binding, solution, settings, seed)
 
 
 def describe(binding: Binding, solution: Solution, settings: Settings, seed: int) -> Fitted:

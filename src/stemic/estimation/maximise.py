@@ -12,15 +12,37 @@ from stemic.engine.integrator import Likelihood
 from stemic.engine.program import FIRST_LATTICE
 from stemic.estimation.curvature import Spread
 from stemic.estimation.geometry import Geometry
-from stemic.estimation.newton import STEEP, Summit, Surface, climb
-from stemic.estimation.peaks import find_peaks, look_beyond, selection_positions
-from stemic.estimation.stochastic_em import Run, run_until, start_chain
+from stemic.estimation.newton import Maximum, Stop, climb
+from stemic.estimation.objective import Objective
+from stemic.estimation.peaks import (
+    SAME_RIDGE_GAP,
+    HigherLimit,
+    LowerPeak,
+    find_peaks,
+    higher_limit,
+    selection_positions,
+)
+from stemic.estimation.stochastic_em import Run, run_for, run_until, start_chain
 from stemic.model.bound import Binding
 
-# The effective sample size asked of the chain, and its greatest length.
-_BEFORE_FINISH, _PLAIN = (4, 256), (400, 2**15)
-_MANY_ROWS, _BEFORE_LARGE_FINISH = 20_000, (np.inf, 12)  # there, Newton steps are the cheaper way
+# Before Newton's method, the chain need only have stopped drifting.
+_SIZE_BEFORE_FINISH = 4
+_LONGEST_BEFORE_FINISH = 256
+# In a large table Newton's steps are the cheaper way, so the chain is cut short.
+_MANY_ROWS = 20_000
+_LENGTH_WITH_MANY_ROWS = 12
+# As the estimate itself, the chain's average has a Monte Carlo error of at most 0.04 standard
+# errors at the first of these effective sizes, and 0.1 at the second.
+_SIZE_OF_AVERAGE = 400
+_LEAST_SIZE_OF_AVERAGE = 50
+_LONGEST_FOR_AVERAGE = 2**15
+
 _COLLAPSED = -9.0  # the log of a scale, in standard deviations of its column
+_GAIN_AT_CORNER = 0.5  # where a density has a corner the score never vanishes, so this must do
+
+# The fraction of information that integration error could pass for.
+_NOISE_OF_QUADRATURE = 1e-4
+_NOISE_OF_LATTICES = 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,7 +60,7 @@ class Settings:
             raise StemicError(f"tolerance must be a positive number, not {self.tolerance!r}.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
     """A fit on the engine's scale."""
 
@@ -50,120 +72,151 @@ class Solution:
     gain: float  # an estimate of how far the log-likelihood is below its maximum
     run: Run
     geometry: Geometry
-    others: tuple[tuple[float, np.ndarray], ...]  # lower maxima
-    beyond: tuple[float, int] | None  # a higher likelihood as this coefficient runs off
+    others: tuple[LowerPeak, ...]  # the highest first
+    beyond: HigherLimit | None
 
 
 def maximise(
     binding: Binding, settings: Settings, rng: np.random.Generator, start: np.ndarray | None = None
 ) -> Solution:
-    """Fit from a random fill, or else follow the one hill that `start` is on."""
-    problem, free = binding.problem, binding.parameters.free
-    surface = Surface(
-        Geometry(problem, free), problem.new_levels(), kernel_seed(rng), settings.tolerance
+    """Fit from a random fill, or else climb only the peak that `start` is on."""
+    problem = binding.problem
+    objective = Objective(
+        geometry=Geometry(problem, binding.parameters.free),
+        levels=problem.new_levels(),
+        seed=kernel_seed(rng),
+        tolerance=settings.tolerance,
     )
-    run = _run(binding, settings, rng, start)
-    searched = selection_positions(binding) if start is None else []
-    summits = []
-    if settings.finish or searched:
-        summits = [climb(surface, run.average) or _refuse(binding, surface, run.average)]
-    if summits and not summits[0].converged:
-        _refuse_a_spike(binding, summits[0].theta)
-    if searched:
-        first, summits = summits[0], find_peaks(surface, summits[0], searched, rng)
-        if summits[0] is not first:
-            surface.levels = problem.new_levels()
-            surface.point(summits[0].theta, 0)  # sets the levels
-            run = _run(binding, settings, rng, summits[0].theta)
-    summit = summits[0] if settings.finish else _at_average(binding, surface, run)
-    spread = summit.curvature.spread(_noise(surface))
-    if problem.steepness(summit.theta) > STEEP:  # so near a threshold, flat means unbounded
-        spread = dataclasses.replace(
-            spread, unbounded=np.c_[spread.unbounded, spread.flat], flat=spread.flat[:, :0]
-        )
+    run = _run_chain(binding, settings, rng, start)
+    selection = selection_positions(binding) if start is None else []
+
+    peaks = []
+    if settings.finish or selection:
+        peaks = [_finish(binding, objective, run)]
+    if selection:
+        first = peaks[0]
+        peaks = find_peaks(objective, first, selection, rng)
+        if peaks[0] is not first:  # the rules and the chain must belong to the peak reported
+            objective = dataclasses.replace(objective, levels=problem.new_levels())
+            objective.evaluate(peaks[0].theta, order=0)
+            run = _run_chain(binding, settings, rng, peaks[0].theta)
+
+    estimate = peaks[0] if settings.finish else _at_average(binding, objective, run)
+    spread = _invert_information(objective, estimate)
+    if objective.diverges(estimate.theta):
+        spread = _flat_as_unbounded(spread)
     elif spread.flat.size and settings.finish:
-        summit, spread = _along_ridge(surface, summit, spread, run.trace[0])
-    # Fresh random numbers, because the climb has fitted the old ones.
-    likelihood = problem.integrate(summit.theta, surface.levels, kernel_seed(rng))
-    rough = not all(block.family.smooth for block in binding.parameters.blocks)
+        estimate, spread = _on_ridge(objective, estimate, spread, run.trace[0])
+
+    has_corner = not all(block.family.smooth for block in binding.parameters.blocks)
+    at_corner = has_corner and settings.finish and estimate.gain < _GAIN_AT_CORNER
     solution = Solution(
-        summit.theta,
-        spread,
-        likelihood,
-        surface.levels,
-        summit.converged or (rough and settings.finish and summit.gain < 0.5),
-        summit.gain,
-        run,
-        surface.geometry,
-        tuple((other.value, other.theta) for other in summits[1:] if other.converged),
-        look_beyond(binding, surface, summits[0], searched) if searched else None,
+        theta=estimate.theta,
+        spread=spread,
+        # Fresh random numbers, because the climb has fitted the old ones.
+        likelihood=problem.integrate(estimate.theta, objective.levels, kernel_seed(rng)),
+        levels=objective.levels,
+        converged=estimate.converged or at_corner,
+        gain=estimate.gain,
+        run=run,
+        geometry=objective.geometry,
+        others=tuple(LowerPeak(peak.value, peak.theta) for peak in peaks[1:] if peak.converged),
+        beyond=higher_limit(binding, peaks[0], selection, objective.seed) if selection else None,
     )
     # The climb needs less precision than the value that is reported.
-    imprecise = settings.tolerance / 2 < likelihood.error < np.inf
-    return sharpen(solution, settings.tolerance / 3, rng) if imprecise else solution
-
-
-def _noise(surface: Surface) -> float:
-    """The share of information that integration error could pass for."""
-    return 1e-3 if (surface.levels >= FIRST_LATTICE).any() else 1e-4
-
-
-def _along_ridge(
-    surface: Surface, summit: Summit, spread: Spread, first: np.ndarray
-) -> tuple[Summit, Spread]:
-    """On a ridge the chain drifts to a degenerate end, so prefer the point nearest its start.
-
-    A ridge may curve, so a second point on it shows more parameters that move than its tangent.
-    """
-    central = climb(surface, first)
-    if central is not None and central.value > summit.value - 0.02:
-        summit, spread = central, central.curvature.spread(_noise(surface))
-    if not spread.flat.size:
-        return summit, spread
-    tangent = spread.flat.sum(axis=1)
-    other = climb(surface, surface.moved(summit.theta, tangent / surface.geometry.reach(tangent)))
-    if other is None or abs(other.value - summit.value) > 0.02 or spread.unbounded.size:
-        return summit, spread
-    chord = (other.theta - summit.theta)[surface.geometry.free]
-    return summit, dataclasses.replace(spread, flat=np.c_[spread.flat, chord])
+    if settings.tolerance / 2 < solution.likelihood.error < np.inf:
+        return sharpen(solution, settings.tolerance / 3, rng)
+    return solution
 
 
 def sharpen(solution: Solution, tolerance: float, rng: np.random.Generator) -> Solution:
     """Integrate again at the same parameters, more precisely."""
-    problem, levels = solution.geometry.problem, solution.levels.copy()
+    problem = solution.geometry.problem
+    levels = solution.levels.copy()
+    # The pass that chooses the rules stops when it happens to see a small error, so use another.
     problem.integrate(solution.theta, levels, kernel_seed(rng), tolerance=tolerance)
     likelihood = problem.integrate(solution.theta, levels, kernel_seed(rng))
     return dataclasses.replace(solution, likelihood=likelihood)
 
 
-def _run(
+def _run_chain(
     binding: Binding, settings: Settings, rng: np.random.Generator, start: np.ndarray | None
 ) -> Run:
-    parameters, warm = binding.parameters, start is not None
-    theta = (
-        parameters.start if start is None else np.where(parameters.free, start, parameters.start)
-    )
+    free = binding.parameters.free
+    theta = binding.parameters.start
+    if start is not None:
+        theta = np.where(free, start, theta)
     chain = start_chain(
-        binding.problem, theta, parameters.free, rng, warm=warm, draws=settings.draws
+        binding.problem, theta, free, rng, warm=start is not None, draws=settings.draws
     )
     if settings.iterations is not None:
-        return run_until(chain, rng, np.inf, settings.iterations)
+        return run_for(chain, rng, settings.iterations)
     if not settings.finish:
-        return run_until(chain, rng, *_PLAIN)
-    large = len(binding.frame) > _MANY_ROWS
-    return run_until(chain, rng, *(_BEFORE_LARGE_FINISH if large else _BEFORE_FINISH))
+        return run_until(chain, rng, _SIZE_OF_AVERAGE, _LONGEST_FOR_AVERAGE)
+    if len(binding.frame) > _MANY_ROWS:
+        return run_for(chain, rng, _LENGTH_WITH_MANY_ROWS)
+    return run_until(chain, rng, _SIZE_BEFORE_FINISH, _LONGEST_BEFORE_FINISH)
 
 
-def _at_average(binding: Binding, surface: Surface, run: Run) -> Summit:
-    point = surface.point(run.average, 2)
-    if point.value == -np.inf:
-        return _refuse(binding, surface, run.average)
-    curvature = surface.curvature(point)
-    gain = float(point.score @ curvature.step(point.score, 0.0) / 2)
-    return Summit(point.theta, point.value, run.size >= 50, gain, curvature)
+def _finish(binding: Binding, objective: Objective, run: Run) -> Maximum:
+    """Climb from the chain's average to the nearest maximum."""
+    maximum = climb(objective, run.average)
+    if maximum is None:
+        raise _not_finite(binding, objective, run.average)
+    if not maximum.converged:
+        _refuse_collapsed_scale(binding, maximum.theta)
+    return maximum
 
 
-def _refuse_a_spike(binding: Binding, theta: np.ndarray) -> None:
+def _at_average(binding: Binding, objective: Objective, run: Run) -> Maximum:
+    point = objective.evaluate(run.average, order=2)
+    if not point.possible:
+        raise _not_finite(binding, objective, run.average)
+    curvature = objective.curvature(point)
+    return Maximum(
+        theta=point.theta,
+        value=point.value,
+        converged=run.size >= _LEAST_SIZE_OF_AVERAGE,
+        gain=float(point.score @ curvature.step(point.score) / 2),
+        stop=Stop.NOT_CLIMBED,
+        curvature=curvature,
+    )
+
+
+def _invert_information(objective: Objective, maximum: Maximum) -> Spread:
+    uses_lattices = (objective.levels >= FIRST_LATTICE).any()
+    return maximum.curvature.spread(_NOISE_OF_LATTICES if uses_lattices else _NOISE_OF_QUADRATURE)
+
+
+def _flat_as_unbounded(spread: Spread) -> Spread:
+    """Near a threshold, the likelihood is flat because a coefficient is diverging."""
+    unbounded = np.hstack([spread.unbounded, spread.flat])
+    return dataclasses.replace(spread, unbounded=unbounded, flat=spread.flat[:, :0])
+
+
+def _on_ridge(
+    objective: Objective, maximum: Maximum, spread: Spread, chain_start: np.ndarray
+) -> tuple[Maximum, Spread]:
+    """Choose a point on a ridge, and find all the directions in which the ridge runs."""
+    # The chain drifts along a ridge to a degenerate end, so prefer the point nearest its start.
+    central = climb(objective, chain_start)
+    if central is not None and central.value > maximum.value - SAME_RIDGE_GAP:
+        maximum = central
+        spread = _invert_information(objective, central)
+    if not spread.flat.size:
+        return maximum, spread
+
+    # A ridge may curve, so a chord to a second point shows more parameters moving than a tangent.
+    tangent = spread.flat.sum(axis=1)
+    step = tangent / objective.geometry.reach(tangent)
+    other = climb(objective, objective.moved(maximum.theta, step))
+    if other is None or abs(other.value - maximum.value) > SAME_RIDGE_GAP or spread.unbounded.size:
+        return maximum, spread
+    chord = (other.theta - maximum.theta)[objective.geometry.free]
+    return maximum, dataclasses.replace(spread, flat=np.column_stack([spread.flat, chord]))
+
+
+def _refuse_collapsed_scale(binding: Binding, theta: np.ndarray) -> None:
     """A likelihood without a bound would win every ranking."""
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
         scaled = block.family.standardised and block.free[block.slopes]
@@ -175,14 +228,13 @@ def _refuse_a_spike(binding: Binding, theta: np.ndarray) -> None:
             )
 
 
-def _refuse(binding: Binding, surface: Surface, theta: np.ndarray) -> Summit:
-    bad = ~np.isfinite(surface.point(theta, 0).at.rows)
-    where = (
-        f" in {counted(bad.sum(), 'row')}, such as row {binding.frame.index[bad.argmax()]!r}"
-        if bad.any()
-        else ""
-    )
-    raise StemicError(
+def _not_finite(binding: Binding, objective: Objective, theta: np.ndarray) -> StemicError:
+    bad = ~np.isfinite(objective.evaluate(theta, order=0).likelihood.rows)
+    where = ""
+    if bad.any():
+        example = binding.frame.index[bad.argmax()]
+        where = f" in {counted(bad.sum(), 'row')}, such as row {example!r}"
+    return StemicError(
         f"The likelihood or its derivatives are not finite{where}. Look for extreme values or "
         "fixed parameters that the families cannot produce, or simplify the model."
     )

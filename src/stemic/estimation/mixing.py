@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_NO_VARIANCE = 1e-18  # what rounding leaves of a constant
+
 
 def effective_size(chains: np.ndarray) -> np.ndarray:
     """Estimate the effective sample size of each parameter in draws [step, chain, parameter].
@@ -16,8 +18,9 @@ def effective_size(chains: np.ndarray) -> np.ndarray:
     power = np.abs(np.fft.rfft(halves - means, 2 * n, axis=0)) ** 2
     covariances = np.fft.irfft(power.mean(axis=1), axis=0)[:n] / n
     variance = covariances[0] + means.var(axis=0, ddof=1)
-    moving = variance > 1e-18
+    moving = variance > _NO_VARIANCE
     correlations = 1 - (covariances[0] - covariances) / np.where(moving, variance, 1.0)
+    # Geyer's initial monotone sequence: sums of adjacent pairs are positive and never rise.
     pairs = correlations[: n - 1 : 2] + correlations[1::2]
-    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0.0)).sum(axis=0) - 1
-    return np.where(moving, n * halves.shape[1] / np.maximum(time, 1.0), np.inf)
+    autocorrelation_time = 2 * np.minimum.accumulate(np.maximum(pairs, 0.0)).sum(axis=0) - 1
+    return np.where(moving, n * halves.shape[1] / np.maximum(autocorrelation_time, 1.0), np.inf)

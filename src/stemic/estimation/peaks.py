@@ -1,134 +1,209 @@
-"""MNAR likelihoods can have several maxima. Look for them from a spread of starts."""
+"""MNAR likelihoods can have several local maxima, or peaks. Look for them from many starts."""
 
 import dataclasses
-import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from stemic.estimation.geometry import Geometry
-from stemic.estimation.newton import STEEP, Summit, Surface, climb
-from stemic.estimation.stochastic_em import run_until, start_chain
+from stemic.estimation.newton import Maximum, climb
+from stemic.estimation.objective import STEEP, Objective
+from stemic.estimation.stochastic_em import run_for, start_chain
 from stemic.formula.expressions import reads
 from stemic.model.bound import Binding
 
-_START_VALUES = ((-1.5, 1.5), (-4.0, 4.0))  # log odds for one standard deviation
-_MOST_STARTS = 16  # but the milder pair for each of up to 20 coefficients
-_DEGENERATE_STARTS = 4  # that all run off, after which the costly search ends
+# The starts, as log odds of being missing for one standard deviation of a column.
+_MILD_STARTS = (-1.5, 1.5)
+_STRONG_STARTS = (-4.0, 4.0)
+_MOST_STARTS = 16  # each costs about as much as a fit
+_MOST_COEFFICIENTS = 20  # up to which each gets its mild starts even so
+_DIVERGENT_STARTS = 4  # if so many find no finite peak, the costly search ends
+_HELD_ITERATIONS = 16  # enough for the other parameters to follow a held coefficient
+
+# The search needs only to tell peaks apart, so it is rough, and on a sample of a large table.
 _SEARCH_ROWS = 10_000
-_ROUGH = 0.2  # the integration error allowed while searching
+_SEARCH_TOLERANCE = 0.2
+_SEARCH_REPLICATES = 2
+_MOST_REFINED = 3  # of its finds, which are then climbed precisely
+_PRECISION_PER_TOLERANCE = 0.01  # a climb stops well inside the integration error
+
+# Differences in log-likelihood.
+_HOPELESS_GAP = 5  # a diverging climb has too little left to gain to make this up
+_DECISIVE_GAP = 3  # by which an infinite coefficient must beat a finite peak
+_SAME_PEAK_GAP = 0.5  # the fall at one standard error from a peak
+SAME_RIDGE_GAP = 0.02  # twice the usual integration error
+_RIDGE = 1e-3  # a fraction of information that integration error could pass for
+_CLEAR_SELECTION = 1  # a coefficient that already leans the way in which another point diverges
+
+# The look at the limit in which missingness is a threshold.
+_STRONG_SELECTION = 2.5  # from a weaker peak, that limit is too remote to be higher
+_LIMIT_COEFFICIENT = 2 * STEEP
+_LIMIT_PRECISION = 0.1  # only a lower bound is reported, to one decimal
+_LIMIT_ITERATIONS = 10
+
+
+class LowerPeak(NamedTuple):
+    value: float
+    theta: np.ndarray
+
+
+class HigherLimit(NamedTuple):
+    """A log-likelihood above the highest finite peak, as one coefficient grows without bound."""
+
+    value: float
+    position: int
 
 
 def selection_positions(binding: Binding) -> list[int]:
     """The free coefficients that make the model MNAR, those of a node's own column first."""
-    found = []
+    own: list[int] = []
+    others: list[int] = []
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
-        for j, column in enumerate(block.columns if block.node.is_missingness else ()):
+        if not block.node.is_missingness:
+            continue
+        for j, column in enumerate(block.columns):
             incomplete = reads(column.expression) & binding.missing.keys()
             if incomplete and block.free[j]:
-                found.append((block.node.column not in incomplete, span.start + j))
-    return [position for _, position in sorted(found)]
+                group = own if block.node.column in incomplete else others
+                group.append(span.start + j)
+    return own + others
 
 
 def find_peaks(
-    surface: Surface, first: Summit, positions: list[int], rng: np.random.Generator
-) -> list[Summit]:
-    """Hold each coefficient at each start for a short chain, then climb. Return peaks, best first.
-
-    The search is rough, and on a sample of a large table. Its finds are then climbed precisely.
-    """
-    problem, free = surface.geometry.problem, surface.geometry.free
-    weights = problem.weights * (
-        rng.random(len(problem.weights)) * len(problem.weights) < _SEARCH_ROWS
-    )
-    rough = dataclasses.replace(surface, tolerance=_ROUGH, weights=weights, replicates=2)
-    found = [first] if np.array_equal(weights, problem.weights) else _extend([], rough, first.theta)
-    known = found[:1]
-    starts = [
-        (position, value) for pair in _START_VALUES for position in positions for value in pair
-    ]
-    for tried, (position, value) in enumerate(
-        starts[: max(_MOST_STARTS, 2 * min(len(positions), 20))]
-    ):
-        if tried >= _DEGENERATE_STARTS and all(_runs_off(surface, s.theta) for s in found):
-            break
-        theta, held = (found or [first])[0].theta.copy(), free.copy()
-        theta[position], held[position] = value, False
-        chain = start_chain(problem, theta, held, rng, warm=True, weights=weights)
-        found = _extend(found, rough, run_until(chain, rng, np.inf, 16).average)
+    objective: Objective, first: Maximum, positions: list[int], rng: np.random.Generator
+) -> list[Maximum]:
+    """Return `first` and any other peaks, the highest first."""
     peaks = [first]
-    for summit in [s for s in found if not any(s is k for k in known)][:3]:
-        if summit.converged or (summit is found[0] and not _runs_off(surface, first.theta)):
-            peaks = _extend(peaks, surface, summit.theta)
+    found, known = _search_roughly(objective, first, positions, rng)
+    new = [peak for peak in found if peak is not known]
+    for peak in new[:_MOST_REFINED]:
+        may_be_supremum = peak is found[0] and not objective.diverges(first.theta)
+        if peak.converged or may_be_supremum:
+            peaks = _with_peak_from(peak.theta, peaks, objective)
     return peaks
 
 
-def _extend(peaks: list[Summit], surface: Surface, theta: np.ndarray) -> list[Summit]:
-    """Climb from a start, and add where it ends unless that peak is known."""
-    is_known = functools.partial(_is_known, peaks, surface)
-    fresh = dataclasses.replace(surface, levels=surface.geometry.problem.new_levels())
+def _search_roughly(
+    objective: Objective, first: Maximum, positions: list[int], rng: np.random.Generator
+) -> tuple[list[Maximum], Maximum | None]:
+    """Hold each coefficient at each start for a short chain, then free it and climb.
+
+    Returns the peaks, and the one among them that stands for `first`.
+    """
+    problem = objective.geometry.problem
+    rows = len(problem.weights)
+    weights = problem.weights * (rng.random(rows) * rows < _SEARCH_ROWS)
+    rough = dataclasses.replace(
+        objective, tolerance=_SEARCH_TOLERANCE, weights=weights, replicates=_SEARCH_REPLICATES
+    )
+    is_sample = not np.array_equal(weights, problem.weights)
+    found = _with_peak_from(first.theta, [], rough) if is_sample else [first]
+    known = found[0] if found else None
+    for tried, (position, value) in enumerate(_starts(positions)):
+        if tried >= _DIVERGENT_STARTS and all(objective.diverges(peak.theta) for peak in found):
+            break
+        best = found[0] if found else first
+        theta = best.theta.copy()
+        theta[position] = value
+        free = objective.geometry.free.copy()
+        free[position] = False
+        chain = start_chain(problem, theta, free, rng, warm=True, weights=weights)
+        found = _with_peak_from(run_for(chain, rng, _HELD_ITERATIONS).average, found, rough)
+    return found, known
+
+
+def _starts(positions: list[int]) -> list[tuple[int, float]]:
+    mild = [(position, value) for position in positions for value in _MILD_STARTS]
+    strong = [(position, value) for position in positions for value in _STRONG_STARTS]
+    count = max(_MOST_STARTS, len(_MILD_STARTS) * min(len(positions), _MOST_COEFFICIENTS))
+    return (mild + strong)[:count]
+
+
+def _with_peak_from(start: np.ndarray, peaks: list[Maximum], objective: Objective) -> list[Maximum]:
+    """Climb from a start, and add where it ends to the peaks unless it is among them."""
+    objective = dataclasses.replace(objective, levels=objective.geometry.problem.new_levels())
 
     def is_futile(theta: np.ndarray, value: float) -> bool:
-        hopeless = bool(peaks) and _runs_off(surface, theta) and value < peaks[0].value - 5
-        return hopeless or is_known(theta, value) or _is_beyond(peaks, surface, theta, value)
+        if peaks and objective.diverges(theta) and value < peaks[0].value - _HOPELESS_GAP:
+            return True
+        known = _is_known(theta, value, peaks, objective)
+        return known or _yields_to_finite_peak(theta, value, peaks, objective)
 
-    summit = climb(fresh, theta, surface.tolerance / 100, is_futile)
-    if summit is None or is_known(summit.theta, summit.value):
+    precision = _PRECISION_PER_TOLERANCE * objective.tolerance
+    new = climb(objective, start, precision=precision, abandon=is_futile)
+    if new is None or _is_known(new.theta, new.value, peaks, objective):
         return peaks
-    if _runs_off(surface, summit.theta):  # the climb has fitted its own noise
-        value = dataclasses.replace(fresh, seed=fresh.seed + 1).glance(summit.theta)
-        summit = dataclasses.replace(summit, value=value)
-    peaks = sorted([*peaks, summit], key=lambda peak: -peak.value)
-    return [peak for peak in peaks if not _is_beyond(peaks, surface, peak.theta, peak.value)]
+    if objective.diverges(new.theta):  # the climb has fitted its own integration error
+        independent = dataclasses.replace(objective, seed=objective.seed + 1)
+        new = dataclasses.replace(new, value=independent.value(new.theta))
+    ranked = sorted([*peaks, new], key=lambda peak: -peak.value)
+    return [p for p in ranked if not _yields_to_finite_peak(p.theta, p.value, ranked, objective)]
 
 
-def _runs_off(surface: Surface, theta: np.ndarray) -> bool:
-    return surface.geometry.problem.steepness(theta) > STEEP
+def _is_known(theta: np.ndarray, value: float, peaks: list[Maximum], objective: Objective) -> bool:
+    """Whether a point is within a standard error of a peak, or on the same flat ridge."""
+    for peak in peaks:
+        gap = abs(peak.value - value)
+        offset = (theta - peak.theta)[objective.geometry.free]
+        near = peak.curvature.squared_distance(offset) < 1
+        if near and gap < _SAME_PEAK_GAP + 3 * objective.tolerance:
+            return True
+        if peak.curvature.flattest < _RIDGE and gap < SAME_RIDGE_GAP + objective.tolerance:
+            return True
+    return False
 
 
-def _is_beyond(peaks: list[Summit], surface: Surface, theta: np.ndarray, value: float) -> bool:
-    """Whether a point is running off to infinity past a finite peak, or hardly above one.
+def _yields_to_finite_peak(
+    theta: np.ndarray, value: float, peaks: list[Maximum], objective: Objective
+) -> bool:
+    """Whether a point is diverging past a finite peak, or is hardly above one.
 
     A selection model's likelihood often rises again as missingness becomes a sharp threshold. That
     limit has no standard errors, so a finite peak is preferred to it.
     """
-    if not _runs_off(surface, theta):
+    if not objective.diverges(theta):
         return False
-    position = surface.geometry.problem.steepest(theta)
+    position = objective.geometry.problem.steepest(theta)
+    sign = np.sign(theta[position])
     return any(
-        peak.theta[position] * np.sign(theta[position]) > 1 or peak.value > value - 3
+        sign * peak.theta[position] > _CLEAR_SELECTION or peak.value > value - _DECISIVE_GAP
         for peak in peaks
-        if peak.converged and not _runs_off(surface, peak.theta)
+        if peak.converged and not objective.diverges(peak.theta)
     )
 
 
-def look_beyond(
-    binding: Binding, surface: Surface, peak: Summit, positions: list[int]
-) -> tuple[float, int] | None:
-    """Return the likelihood far past a strong selection coefficient, and which, if it is higher."""
-    problem, theta, free = binding.problem, peak.theta.copy(), binding.parameters.free.copy()
-    if (
-        not 2.5 < problem.steepness(theta) <= STEEP
-        or (position := problem.steepest(theta)) not in positions
-    ):
+def higher_limit(
+    binding: Binding, peak: Maximum, positions: list[int], seed: int
+) -> HigherLimit | None:
+    """Look far past a strong selection coefficient, and say if the likelihood is higher there."""
+    problem = binding.problem
+    parameters = binding.parameters
+    if len(problem.weights) > _SEARCH_ROWS:
         return None
-    span = binding.parameters.locate(binding.parameters.labels[position][0])[1]
-    theta[span] *= np.where(free[span], 2 * STEEP / abs(theta[position]), 1.0)
+    if not _STRONG_SELECTION < problem.steepness(peak.theta) <= STEEP:
+        return None
+    position = problem.steepest(peak.theta)
+    if position not in positions:
+        return None
+
+    # Scaling all of the node's coefficients sharpens its threshold without moving it.
+    node, _ = parameters.labels[position]
+    _, span = parameters.locate(node)
+    theta = peak.theta.copy()
+    theta[span] *= np.where(parameters.free[span], _LIMIT_COEFFICIENT / abs(theta[position]), 1.0)
+    free = parameters.free.copy()
     free[position] = False
-    far = Surface(Geometry(problem, free), problem.new_levels(), surface.seed, _ROUGH, replicates=2)
-    summit = climb(far, theta, 0.1, longest=10) if len(problem.weights) <= _SEARCH_ROWS else None
-    if summit is None:
+    objective = Objective(
+        geometry=Geometry(problem, free),
+        levels=problem.new_levels(),
+        seed=seed,
+        tolerance=_SEARCH_TOLERANCE,
+        replicates=_SEARCH_REPLICATES,
+    )
+    limit = climb(objective, theta, precision=_LIMIT_PRECISION, iterations=_LIMIT_ITERATIONS)
+    if limit is None:
         return None
-    at = problem.integrate(summit.theta, far.levels, surface.seed + 1)
-    return (at.value, position) if at.value > peak.value + 3 * at.error + 0.1 else None
-
-
-def _is_known(peaks: list[Summit], surface: Surface, theta: np.ndarray, value: float) -> bool:
-    """Whether a point is within about a standard error of a peak, or on the same flat ridge."""
-    for peak in peaks:
-        gap, ridge = abs(peak.value - value), peak.curvature.flattest < 1e-3
-        near = peak.curvature.distance((theta - peak.theta)[surface.geometry.free]) < 1
-        if (near and gap < 0.5 + 3 * surface.tolerance) or (
-            ridge and gap < 0.02 + surface.tolerance
-        ):
-            return True
-    return False
+    likelihood = problem.integrate(limit.theta, objective.levels, seed + 1)
+    if likelihood.value > peak.value + 3 * likelihood.error + _LIMIT_PRECISION:
+        return HigherLimit(likelihood.value, position)
+    return None

@@ -1,14 +1,26 @@
 """Priors: weak ones on the engine's scale, and a user's on the data's own."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from stemic.core.errors import StemicError
+from stemic.estimation.objective import Penalty
 from stemic.model.parameter_map import Parameters
 
-_WEAK = 10.0
+_WEAK_DEVIATION = 10.0  # far wider than any plausible effect of a standardised column
+_ONE_DEVIATION = (0.1587, 0.5, 0.8413)  # the normal law's quantiles at −1, 0 and 1
+
+
+class Distribution(Protocol):
+    """What is used of a frozen SciPy distribution."""
+
+    def logpdf(self, x: Any) -> Any: ...
+    def ppf(self, q: Any) -> Any: ...
+
+
+Priors = Mapping[tuple[str, str], Distribution]
 
 
 class Prior:
@@ -18,22 +30,23 @@ class Prior:
     order, so a user's prior replaces one weak prior, with a diagonal Jacobian.
     """
 
-    def __init__(self, parameters: Parameters, priors: Mapping[tuple[str, str], Any]) -> None:
+    def __init__(self, parameters: Parameters, priors: Priors) -> None:
         self._parameters = parameters
         self._given = {parameters.position(key): prior for key, prior in priors.items()}
         for position, prior in self._given.items():
+            label = parameters.labels[position]
             if not parameters.free[position]:
-                raise StemicError(
-                    f"{parameters.labels[position]!r} is fixed, so it takes no prior."
-                )
-            check_distribution(prior, f"The prior of {parameters.labels[position]!r}")
+                raise StemicError(f"{label!r} is fixed, so it takes no prior.")
+            check_distribution(prior, f"The prior of {label!r}")
         units = [
             np.where(np.arange(len(b.names)) < b.slopes, b.unit, 1.0) for b in parameters.blocks
         ]
-        self._precision = np.where(parameters.free, (_WEAK * np.concatenate(units)) ** -2.0, 0.0)
+        deviations = _WEAK_DEVIATION * np.concatenate(units)
+        self._precision = np.where(parameters.free, deviations**-2.0, 0.0)  # of the weak priors
         self._precision[list(self._given)] = 0.0
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log prior density of each row of engine parameters, up to a constant."""
         total = -0.5 * (thetas - self._parameters.start) ** 2 @ self._precision
         for position, prior in self._given.items():
             value, slope = self._parameters.one_to_user(thetas, position)
@@ -41,19 +54,24 @@ class Prior:
                 total += prior.logpdf(value) + np.log(np.abs(slope))
         return total
 
-    def normal_approximation(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a precision and a centre for the free parameters, linearised at `theta`."""
-        parameters, free = self._parameters, self._parameters.free
+    def normal_approximation(self, theta: np.ndarray) -> Penalty:
+        """Replace each user's prior by a normal one, and linearise its parameter at `theta`."""
+        parameters = self._parameters
+        free = parameters.free
+        values = parameters.to_user(theta)
+        jacobian = parameters.jacobian(theta)
         precision = np.diag(self._precision[free])
-        pull = precision @ parameters.start[free]
-        values, jacobian = parameters.to_user(theta), parameters.jacobian(theta)
+        weighted_centre = precision @ parameters.start[free]
         for position, prior in self._given.items():
-            shown = parameters.visible[:position].sum()
-            low, middle, high = prior.ppf([0.1587, 0.5, 0.8413])
-            row = (np.arange(len(values)) == shown) @ jacobian / ((high - low) / 2)
-            precision += np.outer(row, row)
-            pull += row * (row @ theta[free] + (middle - values[shown]) / ((high - low) / 2))
-        return precision, np.linalg.solve(precision, pull)
+            row = parameters.visible[:position].sum()
+            low, median, high = prior.ppf(_ONE_DEVIATION)
+            deviation = (high - low) / 2
+            # The parameter, in the prior's deviations, is about `gradient @ theta` plus a constant.
+            gradient = (np.arange(len(values)) == row) @ jacobian / deviation
+            at_median = gradient @ theta[free] + (median - values[row]) / deviation
+            precision += np.outer(gradient, gradient)
+            weighted_centre += gradient * at_median
+        return Penalty(precision=precision, centre=np.linalg.solve(precision, weighted_centre))
 
 
 def check_distribution(prior: Any, what: str) -> None:

@@ -8,12 +8,29 @@ from stemic.core.errors import StemicError
 from stemic.core.seeds import kernel_seed
 from stemic.engine.integrator import Chain
 from stemic.estimation.fitted import Fitted
-from stemic.estimation.newton import Surface, climb
+from stemic.estimation.newton import climb
+from stemic.estimation.objective import Objective
 from stemic.estimation.stochastic_em import WARM_SWEEPS
 from stemic.formula.expressions import reads
+from stemic.model.bound import Binding
 
-_SLOWEST_RATE, _SLOWEST_EXACT_RATE = 0.72, 0.95
+_MEMORY = 0.01  # the share of the start that a refit may keep
+_ADDED_VARIANCE = 0.015  # the share that a chain's own noise may add
+# A resample can lack more information than the data, and Metropolis steps lag. So a chain is
+# credited with only this share of the observed fraction of information.
+_CAUTION = 0.7
+_RATE_WITHOUT_DRAWS = 1e-3  # with nothing to impute, one M-step is the whole refit
+# The rates past which Newton's method is the quicker.
+_SLOWEST_STOCHASTIC_RATE = 0.72
+_SLOWEST_EXACT_RATE = 0.95
+_MOST_SUBJECTS_A_ROW = 20  # a chain imputes each subject, where Newton's method weights each row
+_EM_ROUNDS = 10  # each of half the planned burn-in, before exact EM gives way
+_NO_MOVE = 1e-9  # an EM step that is only rounding error
+
 _RIVAL_GAP = 10.0  # a maximum this far below the best can overtake it in a resample
+# A resample's maximum need be right only to a small part of its sampling error.
+_TOLERANCE = 0.05
+_PRECISION = 0.01
 
 
 class Refitter:
@@ -26,61 +43,82 @@ class Refitter:
     """
 
     def __init__(self, fit: Fitted) -> None:
-        binding, self._solution = fit.binding, fit.solution
-        self._problem, self._free = binding.problem, binding.parameters.free.copy()
-        for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
-            read = {name for column in block.columns for name in reads(column.expression)}
-            if block.node.is_missingness and not read & binding.missing.keys():
-                self._free[span] = False  # it has no bearing on imputations
+        self._solution = fit.solution
+        self._problem = fit.binding.problem
+        self._free = _bearing_on_imputations(fit.binding)
         self._exact = self._problem.has_exact_expectations
         self._sweeps = 1 if self._problem.has_exact_sweeps else WARM_SWEEPS
-        # A resample can lack more information than the data, and Metropolis steps lag.
-        rate = 1 - 0.7 * (1 - self._solution.spread.fmi) if self._problem.is_stochastic else 1e-3
-        slowest = _SLOWEST_EXACT_RATE if self._exact else _SLOWEST_RATE
-        unique = not self._solution.others and not self._solution.spread.flat.size
-        self._by_chain, rate = rate < slowest and unique, min(rate, slowest)
-        self._burn_in = math.ceil(math.log(0.01) / math.log(rate)) - 1
-        self._kept = math.ceil(rate**3 / (1 - rate) / 0.015)
+
+        rate = _RATE_WITHOUT_DRAWS
+        if self._problem.is_stochastic:
+            rate = 1 - _CAUTION * (1 - fit.spread.fmi)
+        slowest = _SLOWEST_EXACT_RATE if self._exact else _SLOWEST_STOCHASTIC_RATE
+        one_maximum = not self._solution.others and not fit.spread.flat.size
+        self._by_chain = rate < slowest and one_maximum
+        rate = min(rate, slowest)
+        self._burn_in = math.ceil(math.log(_MEMORY) / math.log(rate)) - 1
+        self._averaged = math.ceil(rate**3 / (1 - rate) / _ADDED_VARIANCE)
 
     def estimate(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the parameters for the given rows, which may repeat."""
+        theta = None
         if self._by_chain and self._exact:
-            if (theta := self._by_exact_em(rows)) is not None:
-                return theta
-        elif self._by_chain and len(rows) <= 20 * len(self._problem.table):
-            chain = Chain(self._problem, self._solution.theta, self._free, rows, np.ones(len(rows)))
-            trace = chain.run(self._burn_in + self._kept, kernel_seed(rng), self._sweeps)
-            return trace[self._burn_in :].mean(axis=0)
-        return self.maximum(rows, rng)[0]
+            theta = self._by_exact_em(rows)
+        elif self._by_chain and len(rows) <= _MOST_SUBJECTS_A_ROW * len(self._problem.table):
+            theta = self._by_stochastic_em(rows, rng)
+        if theta is None:
+            theta, _ = self.maximum(rows, rng)
+        return theta
+
+    def _by_stochastic_em(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        chain = Chain(self._problem, self._solution.theta, self._free, rows, np.ones(len(rows)))
+        trace = chain.run(self._burn_in + self._averaged, kernel_seed(rng), self._sweeps)
+        return trace[self._burn_in :].mean(axis=0)
 
     def _by_exact_em(self, rows: np.ndarray) -> np.ndarray | None:
-        start, counts = self._solution.theta, np.bincount(rows)
+        """Return EM's limit, or None if it is slow to get there."""
+        start = self._solution.theta
+        counts = np.bincount(rows).astype(float)
         used = np.flatnonzero(counts)  # copies of a row have one expectation
-        chain = Chain(self._problem, start, self._free, used, counts[used].astype(float), True)
-        for _ in range(10):
-            earlier, previous, theta = chain.run(max(self._burn_in // 2, 3), 0)[-3:]
-            before, last, whole = map(
-                math.dist, (earlier, previous, start), (previous, theta, theta)
-            )
-            # The steps still to come sum to last² / (before − last).
-            if last**2 <= 0.01 * whole * (before - last) or last < 1e-9:
+        chain = Chain(self._problem, start, self._free, used, counts[used], exact=True)
+        iterations = max(self._burn_in // 2, 3)  # three iterates show the rate
+        for _ in range(_EM_ROUNDS):
+            earlier, previous, theta = chain.run(iterations, 0)[-3:]
+            previous_step = math.dist(earlier, previous)
+            last_step = math.dist(previous, theta)
+            # The steps still to come are geometric, and sum to last² / (previous − last).
+            allowed = _MEMORY * math.dist(start, theta)
+            if last_step**2 <= allowed * (previous_step - last_step) or last_step < _NO_MOVE:
                 return theta
         return None
 
     def maximum(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return the maximum for the given rows, and its log-likelihood."""
-        solution, problem = self._solution, self._problem
-        counts = np.bincount(rows, minlength=len(problem.table)).astype(float)
-        surface = Surface(solution.geometry, problem.new_levels(), kernel_seed(rng), 0.05, counts)
-        rivals = [
-            theta
-            for value, theta in solution.others
-            if value > solution.likelihood.value - _RIVAL_GAP
-        ]
-        summits = [s for theta in [solution.theta, *rivals] if (s := climb(surface, theta, 0.01))]
-        if not summits:
+        solution = self._solution
+        objective = Objective(
+            geometry=solution.geometry,
+            levels=self._problem.new_levels(),
+            seed=kernel_seed(rng),
+            tolerance=_TOLERANCE,
+            weights=np.bincount(rows, minlength=len(self._problem.table)).astype(float),
+        )
+        lowest = solution.likelihood.value - _RIVAL_GAP
+        starts = [solution.theta, *(theta for value, theta in solution.others if value > lowest)]
+        climbs = [climb(objective, start, precision=_PRECISION) for start in starts]
+        maxima = [maximum for maximum in climbs if maximum is not None]
+        if not maxima:
             raise StemicError(
                 "The imputation model could not be fitted to a resample. Simplify it."
             )
-        best = max(summits, key=lambda summit: summit.value)
+        best = max(maxima, key=lambda maximum: maximum.value)
         return best.theta, best.value
+
+
+def _bearing_on_imputations(binding: Binding) -> np.ndarray:
+    """Flag the free parameters, but for those of Missing nodes that read no missing value."""
+    free = binding.parameters.free.copy()
+    for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
+        read = {name for column in block.columns for name in reads(column.expression)}
+        if block.node.is_missingness and not read & binding.missing.keys():
+            free[span] = False
+    return free

@@ -9,7 +9,8 @@ from stemic.engine.integrator import Chain, Problem
 from stemic.estimation.mixing import effective_size
 
 WARM_SWEEPS = 10  # to move the cells from their random fill to a given start
-_FIRST_LENGTH = 32
+_FIRST_LENGTH = 32  # enough where up to about half of the information is missing
+_FEWEST_FOR_SIZE = 8  # iterations, below which no autocorrelation can be estimated
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Run:
 
     @property
     def burn_in(self) -> int:
-        return len(self.trace) // 4
+        return _burn_in(self.trace)
 
     @property
     def average(self) -> np.ndarray:
@@ -39,7 +40,8 @@ def start_chain(
     weights: np.ndarray | None = None,
 ) -> Chain:
     """Make a first iteration: from `theta` if `warm`, or else from the table's random fill."""
-    chain = Chain(problem, theta.copy(), free, *problem.copies(draws, weights))
+    rows, row_weights = problem.copies(draws, weights)
+    chain = Chain(problem, theta.copy(), free, rows, row_weights)
     chain.run(1, kernel_seed(rng), sweeps=WARM_SWEEPS if warm else 0)
     return chain
 
@@ -53,12 +55,25 @@ def run_until(chain: Chain, rng: np.random.Generator, size: float, longest: int)
     trace = chain.theta[None]
     if not chain.problem.is_stochastic:
         return Run(trace, np.inf)
-    reached, length = 0.0, _FIRST_LENGTH if size < np.inf else longest
-    while len(trace) < longest:
-        trace = np.r_[trace, chain.run(min(length, longest) - len(trace), kernel_seed(rng))]
-        kept = trace[len(trace) // 4 :, None]
-        reached = float(effective_size(kept).min()) if len(kept) >= 8 else 0.0
-        if reached >= size:
-            break
+    run = Run(trace, 0.0)
+    length = _FIRST_LENGTH if size < np.inf else longest
+    while len(trace) < longest and run.size < size:
+        more = chain.run(min(length, longest) - len(trace), kernel_seed(rng))
+        trace = np.concatenate([trace, more])
+        run = Run(trace, _smallest_size(trace[_burn_in(trace) :]))
         length *= 2
-    return Run(trace, reached)
+    return run
+
+
+def run_for(chain: Chain, rng: np.random.Generator, iterations: int) -> Run:
+    return run_until(chain, rng, np.inf, iterations)
+
+
+def _burn_in(trace: np.ndarray) -> int:
+    return len(trace) // 4
+
+
+def _smallest_size(trace: np.ndarray) -> float:
+    if len(trace) < _FEWEST_FOR_SIZE:
+        return 0.0
+    return float(effective_size(trace[:, None]).min())
