@@ -289,7 +289,7 @@ def test_a_long_clean_file_is_parsed_once_and_not_row_by_row(read, monkeypatch):
         ("a.csv", b"<!DOCTYPE html>", "web page"),
         ("a.csv.gz", b"\x1f\x8b\x08", "damaged"),
         ("a.xlsx", b"a,b\n1,2\n", "end in .csv"),
-        ("a.rds", b"a", "'.rds' is not known"),
+        ("a.mat", b"a", "'.mat' is not known. Export"),
         ("a", b"a", "no extension"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import counted, quoted
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, doubt_if
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.numerals import OTHER_MARK, is_grouped, to_number
 
@@ -27,7 +27,7 @@ def clean(text: str) -> str:
 
 
 def convert(
-    name: str, column: pd.Series, mark: str, guessed: bool, codes: Codes, notes: list[str]
+    name: str, column: pd.Series, mark: str, guessed: bool, codes: Codes, notes: list[Note]
 ) -> pd.Series:
     """Give a column the type that its cells share. `guessed` says that the mark was not given."""
     # Each distinct cell is looked at once, which keeps long files fast.
@@ -47,7 +47,7 @@ def convert(
 
 
 def _typed(
-    name: str, cells: list[Any], counts: np.ndarray, mark: str, guessed: bool, notes: list[str]
+    name: str, cells: list[Any], counts: np.ndarray, mark: str, guessed: bool, notes: list[Note]
 ) -> list[Any]:
     if all(cell is None or isinstance(cell, bool) or cell in _TRUTHS for cell in cells):
         return [_TRUTHS.get(cell, cell) for cell in cells]
@@ -79,42 +79,47 @@ def _numbers(cells: list[Any], mark: str) -> list[Any] | None:
 
 
 def _note_numbers(
-    name: str, cells: list[Any], values: list[Any], mark: str, unusual: bool, notes: list[str]
+    name: str, cells: list[Any], values: list[Any], mark: str, unusual: bool, notes: list[Note]
 ) -> None:
     pairs = [pair for pair in zip(cells, values, strict=True) if isinstance(pair[0], str)]
     if words := [cell for cell, value in pairs if value is None]:
-        note = f"In column {name!r}, {quoted(words)} among numbers was read as missing."
-        notes.append(Doubt(note) if any(word[0] == "#" for word in words) else note)
+        finding = f"In column {name!r}, {quoted(words)} among numbers was read as missing."
+        has_errors = any(word.startswith("#") for word in words)  # such as #DIV/0!
+        notes.append(doubt_if(has_errors, "words as missing", finding))
     for cell, value in pairs:
         if value is not None and unusual and mark in cell:
             notes.append(
-                Doubt(
-                    f"Column {name!r} has another decimal mark than the rest: {cell!r} was read "
-                    f"as {value}. Pass decimal={OTHER_MARK[mark]!r} to keep it as text."
+                doubt(
+                    "other decimal mark",
+                    f"Column {name!r} has another decimal mark than the rest: {cell!r} was "
+                    f"read as {value}.",
+                    f"Pass decimal={OTHER_MARK[mark]!r} to keep it as text.",
                 )
             )
             return
         if value is not None and is_grouped(cell, mark):
-            note = f"Column {name!r} has thousands separators: {cell!r} was read as {value}."
-            notes.append(Doubt(note) if unusual else note)
+            finding = f"Column {name!r} has thousands separators: {cell!r} was read as {value}."
+            notes.append(doubt_if(unusual, "thousands separators", finding))
             return
 
 
 def _doubt_text(
-    name: str, cells: list[Any], counts: np.ndarray, mark: str, notes: list[str]
+    name: str, cells: list[Any], counts: np.ndarray, mark: str, notes: list[Note]
 ) -> None:
     """Warn of text that was probably meant as numbers, and of one level spelt in two ways."""
     if any(_number(cell, mark) is not None for cell in cells[:_SAMPLE]):
-        seen = np.array([cell is not None for cell in cells])
-        stray = seen & [_number(cell, mark) is None for cell in cells]
+        present = np.array([cell is not None for cell in cells])
+        stray = present & [_number(cell, mark) is None for cell in cells]
         words = [str(cells[at]) for at in np.flatnonzero(stray)]
-        few = counts[stray].sum() <= counts[seen].sum() / 2
+        few = counts[stray].sum() <= counts[present].sum() / 2
         if few or all(_DECORATED.fullmatch(word) for word in words):
             notes.append(
-                Doubt(
+                doubt(
+                    "text among numbers",
                     f"Column {name!r} stays text, because it has "
-                    f"{counted(counts[stray].sum(), 'cell')} such as {words[0]!r} among numbers. "
-                    "Correct them, or pass them in missing= if they mean that nothing is known."
+                    f"{counted(counts[stray].sum(), 'cell')} such as {words[0]!r} among "
+                    "numbers.",
+                    "Correct them, or pass them in missing= if they mean that nothing is known.",
                 )
             )
             return
@@ -124,9 +129,11 @@ def _doubt_text(
             key = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
             if spellings.setdefault(key, cell) != cell:
                 notes.append(
-                    Doubt(
+                    doubt(
+                        "two spellings",
                         f"Column {name!r} has both {spellings[key]!r} and {cell!r}, which stay "
-                        "different levels. Spell them alike if they are one."
+                        "different levels.",
+                        "Spell them alike if they are one.",
                     )
                 )
                 return
@@ -144,8 +151,10 @@ def _spread(values: list[Any], places: np.ndarray) -> Any:
         largest = max(abs(value) for value in values if value is not None)
         if largest >= 2**63:  # an identifier, which no numeric type holds exactly
             values = [value if value is None else str(value) for value in values]
+        elif not gaps:
+            dtype = "int64"
         else:
-            dtype = "int64" if not gaps else "Int64" if largest > 2**53 else "float64"
+            dtype = "Int64" if largest > 2**53 else "float64"  # a float would round it
     elif kinds <= {int, float}:
         dtype = "float64"
     if dtype is None:

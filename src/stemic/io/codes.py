@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, listing, nearest
+from stemic.core.notes import Note, remark
 from stemic.io.numerals import to_number
 
 MISSING_WORDS = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", ".", "#N/A"})
@@ -53,7 +54,7 @@ class Codes:
             column = column.astype("Int64")
         return column.mask(coded)
 
-    def report(self, names: list[str], notes: list[str]) -> None:
+    def report(self, names: list[str], notes: list[Note]) -> None:
         """Refuse codes for a column that is not there, and note what the codes matched."""
         for name in self._own:
             if name not in names:
@@ -62,9 +63,11 @@ class Codes:
                 )
         if self._counts:
             counts = (f"{counted(n, 'cell')} of {name!r}" for name, n in self._counts.items())
-            notes.append(f"The codes in missing= matched {listing(counts, 20)}.")
+            notes.append(
+                remark("missing codes", f"The codes in missing= matched {listing(counts, 20)}.")
+            )
         elif self._shared or self._own:
-            notes.append("The codes in missing= matched no cell.")
+            notes.append(remark("missing codes", "The codes in missing= matched no cell."))
 
 
 def _is_code(cell: Any, codes: set[Any]) -> bool:

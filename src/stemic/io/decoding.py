@@ -4,7 +4,7 @@ import codecs
 import re
 
 from stemic.core.errors import StemicError
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, doubt_if
 
 # The UTF-32 marks come first because one of them starts with a UTF-16 mark.
 _MARKS = {
@@ -23,7 +23,7 @@ _REMEDY = (
 )
 
 
-def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+def decode(raw: bytes, encoding: str | None, notes: list[Note]) -> str:
     """Decode a file, by its own marks unless the encoding is given."""
     encoding = encoding or _wide_encoding(raw)
     try:
@@ -38,7 +38,13 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     _refuse_binary(text[:4096])
     if "\0" in text:  # the parser would cut a cell short at each one
         text = text.replace("\0", "")
-        notes.append(Doubt("NUL characters were removed. Check that the file is not damaged."))
+        notes.append(
+            doubt(
+                "NUL characters",
+                "NUL characters were removed.",
+                "Check that the file is not damaged.",
+            )
+        )
     if "\r" in text:
         # A line end translated twice on Windows is still one line end.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -49,7 +55,8 @@ def _wide_encoding(raw: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
-    even, odd = raw[0:2000:2], raw[1:2000:2]
+    even = raw[0:2000:2]
+    odd = raw[1:2000:2]
     if odd.count(0) > len(odd) / 2 > 5 * even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > 5 * odd.count(0):
@@ -65,15 +72,16 @@ def _refuse_binary(start: str) -> None:
         )
 
 
-def _decode_legacy(raw: bytes, notes: list[str]) -> str:
+def _decode_legacy(raw: bytes, notes: list[Note]) -> str:
     text = raw.decode("utf-8", "surrogateescape")
     strays = len(_STRAY_BYTE.findall(text))
     valid = len(text) - len(text.encode("ascii", "ignore")) - strays
     if valid >= strays:
         notes.append(
-            Doubt(
-                "The file mixes UTF-8 with another encoding, which was read as Windows-1252. "
-                f"Check the accented letters. {_REMEDY}"
+            doubt(
+                "mixed encodings",
+                "The file mixes UTF-8 with another encoding, which was read as Windows-1252.",
+                f"Check the accented letters. {_REMEDY}",
             )
         )
         return _STRAY_BYTE.sub(
@@ -86,9 +94,9 @@ def _decode_legacy(raw: bytes, notes: list[str]) -> str:
     first = next(at for at, letter in enumerate(text) if not letter.isascii())
     example = re.findall(r"[^\s,;\"]+", text[first - min(first, 12) : first + 12])
     word = next((word for word in example if not word.isascii()), text[first])
-    note = f"The file is not UTF-8 and was read as Windows-1252, which gives {word!r}."
+    finding = f"The file is not UTF-8 and was read as Windows-1252, which gives {word!r}."
     # Accents with no plain letter beside them are more likely short words of another script.
     western = re.search(r"[A-Za-z0-9][^\x00-\x7f]|[^\x00-\x7f][A-Za-z0-9]", text)
-    remedy = "If that is wrong, pass encoding=."
-    notes.append(f"{note} {remedy}" if western else Doubt(f"{note} {_REMEDY}"))
+    advice = "If that is wrong, pass encoding=." if western else _REMEDY
+    notes.append(doubt_if(not western, "encoding", finding, advice))
     return text

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, remark
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.dialect import NO_DELIMITER, find_delimiter, records
 from stemic.io.layout import SAMPLE_ROWS, extent, find_header, is_padding
@@ -32,7 +32,7 @@ def read_delimited(
     delimiter: str | None,
     decimal: str | None,
     codes: Codes,
-    notes: list[str],
+    notes: list[Note],
 ) -> pd.DataFrame:
     """Read decoded text as a table."""
     if fenced := re.fullmatch(r"```\w*(\n.*\n)```\s*", text, re.DOTALL):
@@ -42,7 +42,9 @@ def read_delimited(
         text = text[declared.end() - 1 :]  # its line end stays, so that line numbers hold
     delimiter = delimiter or find_delimiter(text, suffix)
     if delimiter == " ":
-        notes.append("Cells were split at spaces. If that is wrong, pass delimiter=.")
+        notes.append(
+            remark("delimiter", "Cells were split at spaces.", "If that is wrong, pass delimiter=.")
+        )
     try:
         header, sample, skipped, body = _split_header(text, delimiter, notes)
         body = _without_padding(body, delimiter, len(header), notes)
@@ -60,16 +62,23 @@ def read_delimited(
     except (csv.Error, pd.errors.ParserError) as error:
         raise StemicError(f"A quote is opened and never closed. {_QUOTE_REMEDY}") from error
     if mark == "," and decimal is None:
-        notes.append("Commas in numbers were read as decimal marks. If not, pass decimal='.'.")
+        notes.append(
+            remark(
+                "decimal mark",
+                "Commas in numbers were read as decimal marks.",
+                "If not, pass decimal='.'.",
+            )
+        )
     return tidy(header, cells, mark, decimal is None, codes, notes)
 
 
 def _split_header(
-    text: str, delimiter: str, notes: list[str]
+    text: str, delimiter: str, notes: list[Note]
 ) -> tuple[list[str], list[str], int, str]:
     """Return the names, some cells of data, the count of lines before the data, and the data."""
     reader = records(text, delimiter)
-    rows, ends = [], []
+    rows = []
+    ends = []  # the line on which each row ends
     for row in islice(reader, SAMPLE_ROWS):
         rows.append([cell.strip() for cell in row])
         ends.append(reader.line_num)
@@ -81,16 +90,19 @@ def _split_header(
     return rows[at], sample, ends[at], "".join(pieces[ends[at] :])
 
 
-def _without_padding(body: str, delimiter: str, width: int, notes: list[str]) -> str:
+def _without_padding(body: str, delimiter: str, width: int, notes: list[Note]) -> str:
     end = body.find("\n", len(body.rstrip(f"\n\t {delimiter}")))
     if end < 0 or end == len(body) - 1:
         return body if body.strip() else ""
-    kept, tail = body[: end + 1], body[end + 1 :].splitlines()
+    kept = body[: end + 1]
+    tail = body[end + 1 :].splitlines()
     if not kept.strip(f"\n\t {delimiter}"):
         return ""
     sign = re.escape(delimiter)
     if width == 1:
-        last, gaps, blank_row = len(tail), True, r"(?m)^[ \t]*\n"
+        last = len(tail)
+        gaps = True
+        blank_row = r"(?m)^[ \t]*\n"
     else:
         last = sum(delimiter in line for line in tail if delimiter != " ")
         gaps = bool(last and re.search(rf"(?m)^ *{sign}|{sign} *(?:{sign}|$)", kept))
@@ -168,7 +180,7 @@ def _swallows(cell: str, delimiter: str, width: int) -> bool:
 
 
 def _even_out(
-    header: list[str], body: str, delimiter: str, skipped: int, notes: list[str]
+    header: list[str], body: str, delimiter: str, skipped: int, notes: list[Note]
 ) -> tuple[list[str], str]:
     """Write the rows again with one cell for each name."""
     reader = records(body.removesuffix("\n") + f"\n{_END}", delimiter)
@@ -195,10 +207,11 @@ def _even_out(
             )
     if short := [line for line, row in rows.items() if len(row) < extent(header)]:
         notes.append(
-            Doubt(
-                f"Found {counted(len(short), 'row')} with too few cells, first on line {short[0]}, "
-                "and read the last cells as missing. Check for a footnote, a lost delimiter or a "
-                "file cut short."
+            doubt(
+                "short rows",
+                f"Found {counted(len(short), 'row')} with too few cells, first on line "
+                f"{short[0]}, and read the last cells as missing.",
+                "Check for a footnote, a lost delimiter or a file cut short.",
             )
         )
     even = io.StringIO()
@@ -208,15 +221,17 @@ def _even_out(
 
 
 def _doubt_swallowed_rows(
-    rows: dict[int, list[str]], delimiter: str, width: int, notes: list[str]
+    rows: dict[int, list[str]], delimiter: str, width: int, notes: list[Note]
 ) -> None:
     for line, row in rows.items():
         for cell in row:
             if _swallows(cell, delimiter, width):
                 notes.append(
-                    Doubt(
+                    doubt(
+                        "swallowed rows",
                         f"A quoted cell on line {line} runs over several lines, and may have "
-                        f"swallowed rows. {_QUOTE_REMEDY}"
+                        "swallowed rows.",
+                        _QUOTE_REMEDY,
                     )
                 )
                 return

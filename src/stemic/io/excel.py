@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from stemic.core.errors import StemicError, nearest, quoted
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, remark
 from stemic.io.codes import Codes
 from stemic.io.extras import require
 from stemic.io.layout import SAMPLE_ROWS, find_header
@@ -28,7 +28,7 @@ _NO_RESULT = re.compile(
 
 
 def read_excel(
-    path: Path, sheet: str | int | None, decimal: str | None, codes: Codes, notes: list[str]
+    path: Path, sheet: str | int | None, decimal: str | None, codes: Codes, notes: list[Note]
 ) -> pd.DataFrame:
     """Read one sheet as a table."""
     rows = (_xls_rows if path.suffix.lower() == ".xls" else _xlsx_rows)(path, sheet, notes)
@@ -45,15 +45,23 @@ def read_excel(
         raise StemicError("It has column names but no rows. Check the sheet, or pass sheet=.")
     if blank := [n for n, row in enumerate(body, at + 2) if not any(map(_text, row))]:
         notes.append(
-            Doubt(
-                f"Row {blank[0]} of the sheet is empty, and was read as a subject with nothing "
-                "observed. Delete such rows if they are spacing, or write NA in them if not."
+            doubt(
+                "empty rows",
+                f"Row {blank[0]} of the sheet is empty, and was read as a subject with "
+                "nothing observed.",
+                "Delete such rows if they are spacing, or write NA in them if not.",
             )
         )
     words = list(dict.fromkeys(c.strip() for row in body for c in row if isinstance(c, str)))
     mark = decimal or choose_mark(words, None, notes)
     if mark == "," and decimal is None:
-        notes.append("Commas in text cells were read as decimal marks. If not, pass decimal='.'.")
+        notes.append(
+            remark(
+                "decimal mark",
+                "Commas in text cells were read as decimal marks.",
+                "If not, pass decimal='.'.",
+            )
+        )
     cells = pd.DataFrame(body, dtype=object)
     return tidy(top[at][margin:], cells, mark, decimal is None, codes, notes)
 
@@ -63,7 +71,7 @@ def _text(cell: Any) -> str:
 
 
 def _choose(
-    names: list[str], sheet: str | int | None, in_use: Callable[[str], bool], notes: list[str]
+    names: list[str], sheet: str | int | None, in_use: Callable[[str], bool], notes: list[Note]
 ) -> str:
     if isinstance(sheet, str):
         if sheet not in names:
@@ -80,17 +88,20 @@ def _choose(
     first, *others = [name for name in names if in_use(name)] or names[:1]
     if others:
         notes.append(
-            Doubt(
-                f"Read the sheet {first!r}, but the workbook also has {quoted(others)}. "
-                "Pass sheet= to choose."
+            doubt(
+                "several tables",
+                f"Read the sheet {first!r}, but the workbook also has {quoted(others)}.",
+                "Pass sheet= to choose.",
             )
         )
     elif len(names) > 1:
-        notes.append(f"Read the sheet {first!r}. The others are empty or hidden.")
+        notes.append(
+            remark("only table", f"Read the sheet {first!r}.", "The others are empty or hidden.")
+        )
     return first
 
 
-def _xlsx_rows(path: Path, sheet: str | int | None, notes: list[str]) -> Rows:
+def _xlsx_rows(path: Path, sheet: str | int | None, notes: list[Note]) -> Rows:
     openpyxl = require("openpyxl", "An Excel workbook")
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
@@ -109,21 +120,23 @@ def _xlsx_rows(path: Path, sheet: str | int | None, notes: list[str]) -> Rows:
     return rows
 
 
-def _doubt_formulas(path: Path, notes: list[str]) -> None:
+def _doubt_formulas(path: Path, notes: list[Note]) -> None:
     """Warn of formulas that a program wrote and no spreadsheet has calculated."""
     with zipfile.ZipFile(path) as archive:
         for part in archive.namelist():
             if part.startswith("xl/worksheets/") and (hit := _NO_RESULT.search(archive.read(part))):
                 notes.append(
-                    Doubt(
-                        f"The workbook has formulas with no saved result, as in {hit[1].decode()}, "
-                        "which read as missing. Open it in a spreadsheet program and save it."
+                    doubt(
+                        "formulas without results",
+                        "The workbook has formulas with no saved result, as in "
+                        f"{hit[1].decode()}, which read as missing.",
+                        "Open it in a spreadsheet program and save it.",
                     )
                 )
                 return
 
 
-def _xls_rows(path: Path, sheet: str | int | None, notes: list[str]) -> Rows:
+def _xls_rows(path: Path, sheet: str | int | None, notes: list[Note]) -> Rows:
     xlrd = require("xlrd", "An .xls workbook")
     with xlrd.open_workbook(str(path), logfile=io.StringIO()) as book:
 

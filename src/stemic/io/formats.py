@@ -6,14 +6,17 @@ from typing import Any
 
 from stemic.core.errors import StemicError, listing, nearest
 
+_R = (".rds", ".rda", ".rdata")
 KINDS = {
     **dict.fromkeys([".csv", ".tsv", ".tab", ".txt", ".dat"], "text"),
     **dict.fromkeys([".xlsx", ".xlsm", ".xls"], "Excel"),
     **dict.fromkeys([".parquet", ".pq"], "Parquet"),
     ".dta": "Stata",
-    **dict.fromkeys([".sav", ".zsav"], "SPSS"),
+    **dict.fromkeys([".sav", ".zsav", ".por"], "SPSS"),
     **dict.fromkeys([".sas7bdat", ".xpt"], "SAS"),
+    **dict.fromkeys(_R, "R"),
 }
+_MAY_BE_TEXT = (".por", *_R)  # formats that are, or can be, written in printable characters
 
 # What a file holds if it starts so, and the extensions that suit it.
 _SIGNATURES = {
@@ -25,7 +28,9 @@ _SIGNATURES = {
     b"$FL3": ("SPSS data", (".zsav", ".sav")),
     bytes(12) + b"\xc2\xea\x81\x60": ("SAS data", (".sas7bdat",)),
     b"HEADER RECORD*******": ("SAS transport data", (".xpt",)),
-    b"\x1f\x8b": ("gzip-compressed data", (".csv.gz",)),
+    b"\x1f\x8b": ("gzip-compressed data", (".csv.gz", *_R)),
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n"], ("R data", (".rda", *_R))),
+    b"X\n\0\0\0": ("R data", _R),
 }
 
 
@@ -50,9 +55,10 @@ def identify(path: Path) -> tuple[str, bool]:
     if packed and KINDS.get(suffix) != "text":
         raise StemicError("Only text is read through gzip, as in data.csv.gz. Unpack it first.")
     if suffix not in KINDS:
+        fault = f"The extension {suffix!r} is not known" if suffix else "It has no extension"
         raise StemicError(
-            f"{f'The extension {suffix!r} is not known' if suffix else 'It has no extension'}. "
-            f"Save or rename it as one of {listing(KINDS, 20)}."
+            f"{fault}. Export the data from the program that made it, as one of "
+            f"{listing(KINDS, len(KINDS))}."
         )
     with path.open("rb") as stream:
         start = stream.read(512)
@@ -82,7 +88,8 @@ def _check_contents(start: bytes, suffix: str) -> None:
             return
     if start.lstrip(b"\xef\xbb\xbf \r\n").lower().startswith((b"<!doctype", b"<html", b"<?xml")):
         raise StemicError("It holds a web page or XML. Download it again, or save it as CSV.")
-    if KINDS.get(suffix) != "text" and b"\0" not in start and b"\n" in start:
+    is_binary = KINDS.get(suffix) != "text" and suffix not in _MAY_BE_TEXT
+    if is_binary and b"\0" not in start and b"\n" in start:
         text = start.decode("latin-1")
         if not any(letter < "\t" for letter in text):
             raise StemicError(

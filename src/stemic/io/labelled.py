@@ -1,93 +1,83 @@
-"""Stata, SPSS and SAS files, with their value labels and declared missing values."""
+"""Stata, SPSS and SAS files."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from pandas.api import types
 
-from stemic.core.errors import counted, listing, quoted
+from stemic.core.errors import StemicError
+from stemic.core.notes import Note
+from stemic.io.codebook import Codebook, Declaration
 from stemic.io.codes import Codes
+from stemic.io.dates import clock_of
 from stemic.io.extras import require
 
 _READERS = {
     ".dta": "read_dta",
     ".sav": "read_sav",
     ".zsav": "read_sav",
+    ".por": "read_por",
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
+# These readers blank the declared codes themselves. The others can keep them, to be counted.
+_BLANKED_BY_READER = (".por", ".xpt")
 
 
 def read_labelled(
-    path: Path, kind: str, encoding: str | None, codes: Codes, notes: list[str]
+    path: Path, package: str, encoding: str | None, codes: Codes, notes: list[Note]
 ) -> pd.DataFrame:
     """Read a file of a statistics package."""
-    reader = _READERS[path.suffix.lower()]
-    # Declared codes are kept at first so that they can be counted.
-    options = {} if reader == "read_xport" else {"user_missing": True}
-    frame, meta = getattr(require("pyreadstat", f"A {kind} file"), reader)(
-        str(path), encoding=encoding, dates_as_pandas_datetime=True, **options
-    )
-    columns, declared, labelled, partly = {}, [], [], []
-    for name, column in frame.items():
-        absent = _declared_missing(column, name, meta)
-        if absent.any():
-            declared.append(f"{counted(absent.sum(), 'cell')} of {name!r}")
-        column = codes.blank(name, _plain(column.mask(absent), name, meta))
-        labels = _labels(name, meta, codes)
-        if labels and column.dropna().isin(list(labels)).all():
-            ordered = meta.variable_measure.get(name) == "ordinal"
-            levels = pd.CategoricalDtype(list(labels.values()), ordered)
-            column = codes.blank(name, column.map(labels).astype(levels))
-            labelled.append(name)
-        elif labels:
-            # A code may be given by its label, such as "refused".
-            coded = column.isin([key for key, label in labels.items() if label in codes.of(name)])
-            codes.count(name, coded.sum())
-            column = column.mask(coded)
-            partly.append(f"{name!r} ({listing((f'{k} = {v}' for k, v in labels.items()), 4)})")
+    suffix = path.suffix.lower()
+    # pyreadstat's own dates fail on a far-off year, and on .a to .z.
+    options: dict[str, Any] = {"disable_datetime_conversion": True}
+    if suffix not in _BLANKED_BY_READER:
+        options["user_missing"] = True
+    if encoding is not None:
+        if suffix == ".por":
+            raise StemicError("encoding= does not apply to a portable file. Leave it out.")
+        options["encoding"] = encoding
+    reader = getattr(require("pyreadstat", f"A {package} file"), _READERS[suffix])
+    frame, metadata = reader(str(path), **options)
+    codebook = Codebook(codes, notes)
+    columns = {}
+    for name, stored in frame.items():
+        if metadata.readstat_variable_types.get(name) == "string":
+            column = codebook.apply(name, _without_blanks(stored), _of_text(name, metadata))
+        else:
+            declaration = _of_numbers(name, metadata, package)
+            column = codebook.apply(name, stored, declaration)
+            if declaration.clock is None and pd.api.types.is_string_dtype(column.dtype):
+                column = column.astype(float)  # it held nothing but .a to .z
+        if suffix == ".por" and isinstance(column.dtype, pd.CategoricalDtype):
+            # The reader does not say which labels belong to the codes that it has blanked.
+            column = column.cat.remove_unused_categories()
         columns[name] = column
-    if declared:
-        notes.append(f"The file's own missing-value codes matched {listing(declared, 20)}.")
-    if labelled:
-        notes.append(f"Value labels became the categories of {quoted(labelled)}, in code order.")
-    if partly:
-        notes.append(
-            f"Only some values have labels in {listing(partly)}, so the values were kept. "
-            "Pass any that mean that nothing is known in missing=."
-        )
+    codebook.report()
     return pd.DataFrame(columns)
 
 
-def _declared_missing(column: pd.Series, name: str, meta: Any) -> pd.Series:
-    absent = column.isin(meta.missing_user_values.get(name, []))
-    for span in meta.missing_ranges.get(name, []):
-        if isinstance(span["lo"], str):
-            absent |= column == span["lo"]
-        elif types.is_numeric_dtype(column.dtype):
-            absent |= column.between(span["lo"], span["hi"])
-    return absent
+def _without_blanks(text: pd.Series) -> pd.Series:
+    """Blank text is these packages' missing text."""
+    return text.mask(text.astype(str).str.strip() == "")
 
 
-def _plain(column: pd.Series, name: str, meta: Any) -> pd.Series:
-    if meta.readstat_variable_types.get(name) == "string":
-        return column.mask(column.astype(str).str.strip() == "")  # their only missing text
-    return column.infer_objects() if column.notna().any() else column.astype(float)
+def _of_text(name: str, metadata: Any) -> Declaration:
+    labels = metadata.variable_value_labels.get(name, {})
+    return Declaration(
+        labels={value: label for value, label in labels.items() if isinstance(value, str)},
+        missing_values=[span["lo"] for span in metadata.missing_ranges.get(name, [])],
+        ordered=metadata.variable_measure.get(name) == "ordinal",
+    )
 
 
-def _labels(name: str, meta: Any, codes: Codes) -> dict[Any, str]:
-    """Return the labels of the codes that are values, in code order and all different."""
-    labels = meta.variable_value_labels.get(name, {})
-    text = meta.readstat_variable_types.get(name) == "string"
-    # Among numbers, a text key labels one of the missing values .a to .z.
-    keys = sorted(k for k in labels if isinstance(k, str) == text and k not in codes.of(name))
-    absent = _declared_missing(pd.Series(keys), name, meta)
-    keys = [key for key, gone in zip(keys, absent, strict=True) if not gone]
-    uses = Counter(labels[key] for key in keys)
-    shown = {key: key if text or key % 1 else int(key) for key in keys}
-    return {
-        shown[key]: labels[key] if uses[labels[key]] == 1 else f"{labels[key]} ({shown[key]})"
-        for key in keys
-    }
+def _of_numbers(name: str, metadata: Any, package: str) -> Declaration:
+    labels = metadata.variable_value_labels.get(name, {})
+    return Declaration(
+        # Among numbers, text stands for one of the missing values .a to .z.
+        labels={value: label for value, label in labels.items() if not isinstance(value, str)},
+        missing_values=metadata.missing_user_values.get(name, []),
+        missing_ranges=[(span["lo"], span["hi"]) for span in metadata.missing_ranges.get(name, [])],
+        ordered=metadata.variable_measure.get(name) == "ordinal",
+        clock=clock_of(package, metadata.original_variable_types.get(name)),
+    )

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from stemic.core.errors import StemicError, counted
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt_if
 from stemic.io.codes import MISSING_WORDS
 from stemic.io.numerals import is_number
 
@@ -15,7 +15,7 @@ def extent(row: list[str]) -> int:
     return next((at for at in range(len(row), 0, -1) if row[at - 1].strip()), 0)
 
 
-def find_header(rows: list[list[str]], notes: list[str]) -> int:
+def find_header(rows: list[list[str]], notes: list[Note]) -> int:
     """Return the place of the column names among the first rows, whose cells are trimmed."""
     used = [at for at, row in enumerate(rows) if any(row)]
     if not used:
@@ -32,10 +32,12 @@ def find_header(rows: list[list[str]], notes: list[str]) -> int:
         found = int(table[1][0][:1].isalpha() and _are_names(table[1]) and is_number(table[2][0]))
     if found:
         title = " ".join(filter(None, table[0]))[:60]
-        note = f"Skipped {counted(found, 'row')} above the column names, starting with {title!r}."
+        skipped = counted(found, "row")
+        finding = f"Skipped {skipped} above the column names, starting with {title!r}."
         # With no numbers below it, nothing confirms that this row is the header.
         confirmed = any(is_number(cell) for row in table[found + 1 :] for cell in row)
-        notes.append(note if confirmed else Doubt(f"{note} Check the column names."))
+        advice = "" if confirmed else "Check the column names."
+        notes.append(doubt_if(not confirmed, "title rows", finding, advice))
     return used[found]
 
 
@@ -44,7 +46,8 @@ def _filled(row: list[str]) -> int:
 
 
 def _is_title(rows: list[list[str]], width: int) -> bool:
-    row, filled = rows[0], _filled(rows[0])
+    row = rows[0]
+    filled = _filled(row)
     if len(rows) < 2:
         return False
     names_follow = len(rows) > 2 and _are_names(rows[1]) and any(map(is_number, rows[2]))
@@ -70,7 +73,7 @@ def _is_data(row: list[str], above: list[str]) -> bool:
     return all(is_number(cell) or cell in MISSING_WORDS for cell in row)
 
 
-def is_padding(last: int, gaps: bool, blank_rows: bool, notes: list[str]) -> bool:
+def is_padding(last: int, gaps: bool, blank_rows: bool, notes: list[Note]) -> bool:
     """Decide whether the `last` empty rows of a table are padding, and note it if they are.
 
     `gaps` says whether the table may write a missing value as an empty cell, and `blank_rows`
@@ -78,7 +81,7 @@ def is_padding(last: int, gaps: bool, blank_rows: bool, notes: list[str]) -> boo
     """
     if blank_rows or not last:
         return False
-    note = f"Dropped {counted(last, 'empty row')} at the end, as padding."
-    remedy = "If they are subjects with nothing observed, write NA in them."
-    notes.append(Doubt(f"{note} {remedy}") if gaps else note)
+    finding = f"Dropped {counted(last, 'empty row')} at the end, as padding."
+    advice = "If they are subjects with nothing observed, write NA in them." if gaps else ""
+    notes.append(doubt_if(gaps, "padding", finding, advice))
     return True

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from stemic.core.errors import StemicError
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt
 
 OTHER_MARK = {".": ",", ",": "."}
 
@@ -57,7 +57,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def choose_mark(cells: list[str], delimiter: str | None, notes: list[str]) -> str:
+def choose_mark(cells: list[str], delimiter: str | None, notes: list[Note]) -> str:
     """Settle the decimal mark from the cells, or failing that from the delimiter's custom."""
     if mark := evident_mark(cells):
         return mark
@@ -74,9 +74,11 @@ def choose_mark(cells: list[str], delimiter: str | None, notes: list[str]) -> st
     example = comma or (point if delimiter == ";" else None)
     if example:
         notes.append(
-            Doubt(
+            doubt(
+                "decimal mark",
                 f"{example!r} was read as {to_number(example, '.')}, but may be "
-                f"{to_number(example, ',')}. Pass decimal='.' or decimal=',' to settle it."
+                f"{to_number(example, ',')}.",
+                "Pass decimal='.' or decimal=',' to settle it.",
             )
         )
     return "."

@@ -5,12 +5,13 @@ from pathlib import Path
 import pandas as pd
 
 from stemic.core.errors import quoted
+from stemic.core.notes import Note, remark
 from stemic.io.codes import Codes
 from stemic.io.extras import require
 from stemic.io.table import check_names
 
 
-def read_parquet(path: Path, codes: Codes, notes: list[str]) -> pd.DataFrame:
+def read_parquet(path: Path, codes: Codes, notes: list[Note]) -> pd.DataFrame:
     """Read a Parquet file. It records types and gaps itself, so its text is left alone."""
     parquet = require("pyarrow.parquet", "A Parquet file")
     with path.open("rb") as stream:
@@ -25,7 +26,7 @@ def read_parquet(path: Path, codes: Codes, notes: list[str]) -> pd.DataFrame:
             frame[name] = pd.array(stored.to_pylist(), dtype="Int64")
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
-        notes.append(f"The stored index {quoted(named)} was read as data.")
+        notes.append(remark("stored index", f"The stored index {quoted(named)} was read as data."))
     for name in frame.columns:
         frame[name] = codes.blank(str(name), frame[name])
     return frame

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from stemic.core.errors import StemicError, check_choice
-from stemic.core.notes import warn_of_doubts
+from stemic.core.notes import Note, warn_of_doubts
 from stemic.io.codes import Codes
 from stemic.io.decoding import decode
 from stemic.io.delimited import read_delimited
@@ -18,13 +18,14 @@ from stemic.io.excel import read_excel
 from stemic.io.formats import KINDS, as_path, identify
 from stemic.io.labelled import read_labelled
 from stemic.io.parquet import read_parquet
+from stemic.io.r_data import read_r
 from stemic.io.table import note_empty_rows
 
 Code = str | float
 
 _APPLIES_TO = {
-    "sheet": {"Excel"},
-    "encoding": {"text", "Stata", "SPSS", "SAS"},
+    "sheet": {"Excel", "R"},
+    "encoding": {"text", "Stata", "SPSS", "SAS", "R"},
     "delimiter": {"text"},
     "decimal": {"text", "Excel"},
 }
@@ -39,7 +40,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file.
+    """Read a CSV, TSV, Excel, Parquet, R, Stata, SPSS or SAS file.
 
     The encoding, delimiter, decimal mark and header row are found from the file. In text files
     and workbooks, empty cells, ``NA``, ``N/A``, ``NaN``, ``.`` and ``#N/A`` are missing, while
@@ -53,7 +54,8 @@ def read(
         More codes that mean "missing": one such as ``-99``, a list, or a dict that gives the
         code or codes of each column.
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 0. The default is the first in use.
+        A workbook's sheet, or one of the data frames in an R file, by name or by position from 0.
+        The default is the first.
     encoding : str, optional
         The text encoding, if it is not UTF-8, UTF-16 or Windows-1252.
     delimiter : str, optional
@@ -80,11 +82,12 @@ def read(
     --------
     >>> data = st.read("study.csv", missing={"income": [-99, "refused"]})  # doctest: +SKIP
     """
-    file, codes = as_path(path), Codes(missing)
+    file = as_path(path)
+    codes = Codes(missing)
     delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
     _check_arguments(encoding, delimiter, decimal)
     options = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    notes: list[str] = []
+    notes: list[Note] = []
     try:
         frame = _read(file, options, codes, notes)
         if frame.empty:
@@ -113,7 +116,7 @@ def _check_arguments(encoding: Any, delimiter: Any, decimal: Any) -> None:
         raise StemicError(f"delimiter must be one ASCII character such as ';', not {delimiter!r}.")
 
 
-def _read(path: Path, options: dict[str, Any], codes: Codes, notes: list[str]) -> pd.DataFrame:
+def _read(path: Path, options: dict[str, Any], codes: Codes, notes: list[Note]) -> pd.DataFrame:
     suffix, packed = identify(path)
     kind = KINDS[suffix]
     for argument, value in options.items():
@@ -127,6 +130,8 @@ def _read(path: Path, options: dict[str, Any], codes: Codes, notes: list[str]) -
             return read_excel(path, options["sheet"], options["decimal"], codes, notes)
         if kind == "Parquet":
             return read_parquet(path, codes, notes)
+        if kind == "R":
+            return read_r(path, options["sheet"], options["encoding"], codes, notes)
         return read_labelled(path, kind, options["encoding"], codes, notes)
     except (StemicError, MemoryError):
         raise

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, quoted
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, remark
 from stemic.io.cells import clean, convert
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.layout import SAMPLE_ROWS
@@ -27,16 +27,17 @@ def check_names(names: Iterable[str]) -> None:
 
 
 def tidy(
-    header: list[str], body: pd.DataFrame, mark: str, guessed: bool, codes: Codes, notes: list[str]
+    header: list[str], body: pd.DataFrame, mark: str, guessed: bool, codes: Codes, notes: list[Note]
 ) -> pd.DataFrame:
     """Name and type the columns of `body`, which are labelled by position."""
     header = [clean(name) for name in header]
     check_names(filter(None, header))
     if all(is_number(name) for name in header if name):
         notes.append(
-            Doubt(
-                "The first row holds only numbers, and was taken as the column names. "
-                "If it is data, add a row of names above it."
+            doubt(
+                "numbers as names",
+                "The first row holds only numbers, and was taken as the column names.",
+                "If it is data, add a row of names above it.",
             )
         )
     names = [name or _free_name(f"column_{at + 1}", header) for at, name in enumerate(header)]
@@ -57,22 +58,27 @@ def _free_name(name: str, taken: list[str]) -> str:
     return name
 
 
-def _keep_unnamed(at: int, name: str, column: pd.Series, notes: list[str]) -> bool:
+def _keep_unnamed(at: int, name: str, column: pd.Series, notes: list[Note]) -> bool:
     if column.isna().all():
-        note = "Dropped the columns that have neither a name nor a value."
+        note = remark("empty columns", "Dropped the columns that have neither a name nor a value.")
         if note not in notes:
             notes.append(note)
         return False
     counting = column.dtype == "int64" and (np.diff(column) == 1).all()
     if at == 0 and counting and column.iloc[0] in (0, 1):
-        notes.append("Dropped the first column, which has no name and only numbers the rows.")
+        notes.append(
+            remark(
+                "row numbers",
+                "Dropped the first column, which has no name and only numbers the rows.",
+            )
+        )
         return False
-    notes.append(f"Column {at + 1} has no name, and was named {name!r}.")
+    notes.append(remark("unnamed column", f"Column {at + 1} has no name, and was named {name!r}."))
     return True
 
 
 def _without_units(
-    body: pd.DataFrame, names: list[str], codes: Codes, notes: list[str]
+    body: pd.DataFrame, names: list[str], codes: Codes, notes: list[Note]
 ) -> pd.DataFrame:
     """Drop a first row that has words, and never a number, above two or more numeric columns."""
     units = []
@@ -91,34 +97,39 @@ def _without_units(
     if len(units) < 2:
         return body
     notes.append(
-        Doubt(
-            f"Dropped the row below the column names, which has {quoted(units, 4)} above numbers "
-            "and seems to give units. If these are missing-value codes, pass them in missing=."
+        doubt(
+            "row of units",
+            f"Dropped the row below the column names, which has {quoted(units, 4)} "
+            "above numbers and seems to give units.",
+            "If these are missing-value codes, pass them in missing=.",
         )
     )
     return body.iloc[1:].reset_index(drop=True)
 
 
-def _without_total(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _without_total(frame: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
     if len(frame) < 3:
         return frame
     labels = [cell for cell in frame.iloc[-1] if isinstance(cell, str) and _TOTAL.fullmatch(cell)]
     if not labels:
         return frame
     numeric = frame.select_dtypes("number").astype(float)
-    sums, last = numeric.iloc[:-1].sum(), numeric.iloc[-1]
+    sums = numeric.iloc[:-1].sum()
+    last = numeric.iloc[-1]
     if not (np.isclose(sums, last) & (sums != 0)).any():
         return frame
     notes.append(
-        Doubt(
+        doubt(
+            "row of totals",
             f"Dropped the last row, {labels[0]!r}, which adds up the "
-            f"{counted(len(frame) - 1, 'row')} above it. If it is data, give it another label."
+            f"{counted(len(frame) - 1, 'row')} above it.",
+            "If it is data, give it another label.",
         )
     )
     return frame.iloc[:-1].copy()
 
 
-def note_empty_rows(frame: pd.DataFrame, notes: list[str]) -> None:
+def note_empty_rows(frame: pd.DataFrame, notes: list[Note]) -> None:
     """Note the rows with nothing observed, in case they were meant as spacing."""
     empty = np.ones(len(frame), dtype=bool)
     for _, column in frame.items():
@@ -126,6 +137,10 @@ def note_empty_rows(frame: pd.DataFrame, notes: list[str]) -> None:
         if not empty.any():
             return
     notes.append(
-        f"Kept {counted(empty.sum(), 'row')} with nothing observed, first at index "
-        f"{empty.argmax()}. If they are only spacing, use frame.dropna(how='all')."
+        remark(
+            "empty rows",
+            f"Kept {counted(empty.sum(), 'row')} with nothing observed, first at "
+            f"index {frame.index[empty.argmax()]}.",
+            "If they are only spacing, use frame.dropna(how='all').",
+        )
     )

@@ -12,7 +12,9 @@ import pandas as pd
 from stemic.core.errors import StemicError
 from stemic.io.extras import require
 
-MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS = 1_048_575, 16_384, 32_767
+MAX_ROWS = 1_048_575
+MAX_COLUMNS = 16_384
+MAX_CHARACTERS = 32_767
 _REMEDY = "Write .csv or .parquet instead."
 
 
@@ -64,6 +66,8 @@ def _content(value: Any) -> tuple[Any, str | None]:
     if isinstance(value, numbers.Real | decimal.Decimal):
         # openpyxl would print 16 digits, and a double needs up to 17.
         return repr(float(value)), "n" if math.isfinite(value) else "s"
+    if isinstance(value, pd.Timestamp) and not datetime.MINYEAR <= value.year <= datetime.MAXYEAR:
+        return str(value), "s"
     if isinstance(value, datetime.date | datetime.time) and not getattr(value, "tzinfo", None):
         return value, None
     return str(value), "s"

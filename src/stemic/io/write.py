@@ -96,8 +96,11 @@ def write_frame(path: PathLike, frame: pd.DataFrame, inputs: Inputs = ()) -> Non
 
 
 def _write_delimited(stream: IO[bytes], frame: pd.DataFrame, delimiter: str) -> None:
-    # A row of bare delimiters would look like padding.
-    gap = "NA" if frame.isna().all(axis=1).any() else ""
+    # A row of bare delimiters would look like padding, and R takes an empty cell among text for
+    # a level of its own.
+    has_empty_row = frame.isna().all(axis=1).any()
+    has_missing_text = frame.select_dtypes(exclude="number").isna().any(axis=None)
+    gap = "NA" if has_empty_row or has_missing_text else ""
     text = frame.to_csv(sep=delimiter, na_rep=gap, index=False, lineterminator="\n")
     if "\r" in text:  # the csv module quotes only the line ends that it writes itself
         text = frame.to_csv(sep=delimiter, na_rep=gap, index=False, lineterminator="\r\n")
