@@ -15,8 +15,41 @@ import stemic as st
 from stemic.core.errors import StemicError, StemicWarning, counted
 from stemic.io import write
 
+_FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
+# The exit codes that a shell gives for these signals.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+
 
 def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="stemic", description="Choose an imputation model by observed-data AIC or BIC."
+    )
+    parser.add_argument("--version", action="version", version=f"stemic {st.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="command")
+    shared = [_shared_options()]
+
+    rank = commands.add_parser("rank", parents=shared, help="rank candidate models")
+    rank.set_defaults(run=_rank)
+    add = rank.add_argument
+    add("--report", type=Path, metavar="FILE.html", help="write a self-contained page")
+    add("--method", default="rubin", help="for a Python file's `analysis`; default: rubin")
+
+    impute = commands.add_parser(
+        "impute", parents=shared, help="write completed data sets from the winner"
+    )
+    impute.set_defaults(run=_impute)
+    add = impute.add_argument
+    forms = (
+        ".csv, .tsv, .xlsx or .parquet, in mice's long form; with {} in the name, one file a set"
+    )
+    add("-o", "--out", type=Path, required=True, metavar="FILE", help=forms)
+    add("-m", "--m", type=int, default=20, help="the number of sets; default: 20")
+    add("--candidate", metavar="NAME", help="use this candidate, not the winner")
+    return parser
+
+
+def _shared_options() -> argparse.ArgumentParser:
     shared = argparse.ArgumentParser(add_help=False)
     add = shared.add_argument
     add("file", type=Path, help="a data file, or a Python file that defines `candidates`")
@@ -35,39 +68,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CODE",
         help="another code for a missing value, such as -99",
     )
-    for option in ("sheet", "encoding", "delimiter", "decimal"):
+    for option in _FILE_OPTIONS:
         add(f"--{option}", help=f"the data file's {option}, where it cannot be told")
-    parser = argparse.ArgumentParser(
-        prog="stemic", description="Choose an imputation model by observed-data AIC or BIC."
-    )
-    parser.add_argument("--version", action="version", version=f"stemic {st.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="command")
-    rank = commands.add_parser("rank", parents=[shared], help="rank candidate models")
-    rank.add_argument(
-        "--report", type=Path, metavar="FILE.html", help="write a self-contained page"
-    )
-    rank.add_argument(
-        "--method", default="rubin", help="for a Python file's `analysis`; default: rubin"
-    )
-    rank.set_defaults(run=_rank)
-    impute = commands.add_parser(
-        "impute", parents=[shared], help="write completed data sets from the winner"
-    )
-    impute.add_argument(
-        "-o",
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help=(
-            ".csv, .tsv, .xlsx or .parquet, in mice's long form; with {} in the name, one file a "
-            "set"
-        ),
-    )
-    impute.add_argument("-m", "--m", type=int, default=20, help="the number of sets; default: 20")
-    impute.add_argument("--candidate", metavar="NAME", help="use this candidate, not the winner")
-    impute.set_defaults(run=_impute)
-    return parser
+    return shared
 
 
 @contextlib.contextmanager
@@ -84,9 +87,8 @@ def _blaming(path: Path) -> Iterator[None]:
         if not lines and not isinstance(error, SyntaxError):
             raise
         kind = "" if isinstance(error, StemicError) else f"{type(error).__name__}: "
-        raise StemicError(
-            f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}"
-        ) from None
+        place = f"{path}, line {lines[-1]}" if lines else str(path)
+        raise StemicError(f"{place}: {kind}{error}") from None
 
 
 def _run_file(path: Path) -> dict[str, Any]:
@@ -99,81 +101,70 @@ def _run_file(path: Path) -> dict[str, Any]:
     return names
 
 
-def _ranked(options: argparse.Namespace) -> tuple[Any, Any]:
-    """Return the ranking, and the model file's analysis if it has one."""
+def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranking", Any]:
+    """Print the ranking. Return it, and the model file's analysis if it has one."""
     is_code = options.file.suffix == ".py"
-    if (is_code and (options.outcome or options.columns)) or (not is_code and options.data):
+    misplaced = (options.outcome or options.columns) if is_code else options.data
+    if misplaced:
         raise StemicError(
             "--data goes with a Python file, and --outcome and --columns with a data file."
         )
-    names = _run_file(options.file) if is_code else {}
-    data, weights = (
-        (options.data or names.get("data")) if is_code else options.file,
-        options.weights or names.get("weights"),
-    )
-    if data is None:
-        raise StemicError(f"{options.file} defines no `data`. Define it, or pass --data FILE.")
-    if isinstance(data, str | Path):
-        for target in _targets(options):
-            write.check_target(target, [data])
-        data = st.read(
-            data,
-            missing=options.missing,
-            **{o: getattr(options, o) for o in ("sheet", "encoding", "delimiter", "decimal")},
-        )
-    candidates = (
-        names["candidates"]
-        if is_code
-        else st.suggest(data, options.outcome, columns=options.columns, weights=weights)
-    )
+    names = _run_file(options.file) if is_code else {"data": options.file}
+    data = _read_data(options.data or names.get("data"), options, targets)
+    weights = options.weights or names.get("weights")
+    if is_code:
+        candidates = names["candidates"]
+    else:
+        candidates = st.suggest(data, options.outcome, columns=options.columns, weights=weights)
     ranking = st.rank(
         candidates, data, criterion=options.criterion, weights=weights, seed=options.seed
     )
-    ranking.notes += [*data.attrs.get("notes", []), *getattr(candidates, "notes", [])]
+    ranking.notes += getattr(data, "attrs", {}).get("notes", [])  # only pandas has attrs
+    ranking.notes += getattr(candidates, "notes", [])
     print(ranking, f"The winner is {next(iter(ranking))!r}:", ranking.best.model, sep="\n\n")
     return ranking, names.get("analysis")
 
 
-def _targets(options: argparse.Namespace) -> list[Path]:
-    if options.run is _rank:
-        return [options.report] if options.report else []
-    if "{}" not in options.out.name:
-        return [options.out]
-    return [
-        options.out.with_name(options.out.name.replace("{}", str(j + 1))) for j in range(options.m)
-    ]
+def _read_data(source: Any, options: argparse.Namespace, targets: list[Path]) -> Any:
+    """Read a data file that no target would overwrite. A model file may give a frame instead."""
+    if source is None:
+        raise StemicError(f"{options.file} defines no `data`. Define it, or pass --data FILE.")
+    if not isinstance(source, str | Path):
+        return source
+    for target in targets:
+        write.check_target(target, [source])
+    arguments = {option: getattr(options, option) for option in _FILE_OPTIONS}
+    return st.read(source, missing=options.missing, **arguments)
 
 
 def _rank(options: argparse.Namespace) -> None:
-    for target in _targets(options):
+    targets = [options.report] if options.report else []
+    for target in targets:
         write.check_report_target(target, [options.file])
-    ranking, analysis = _ranked(options)
-    with _blaming(options.file):
-        result = (
-            None
-            if analysis is None
-            else st.infer(ranking, analysis, options.method, seed=options.seed)
-        )
-    if result is not None:
+    ranking, analysis = _ranked(options, targets)
+    result = None
+    if analysis is not None:
+        with _blaming(options.file):
+            result = st.infer(ranking, analysis, options.method, seed=options.seed)
         print(f"\n{result}")
     if options.report:
-        ranking.report(
-            options.report,
-            results=result,
-            title=f"Missing-data analysis of {(options.data or options.file).stem}",
-        )
+        title = f"Missing-data analysis of {(options.data or options.file).stem}"
+        ranking.report(options.report, results=result, title=title)
         print(f"\nWrote {options.report}")
 
 
 def _impute(options: argparse.Namespace) -> None:
-    targets = _targets(options)
+    one_file_a_set = "{}" in options.out.name
+    targets = [options.out]
+    if one_file_a_set:
+        names = (options.out.name.replace("{}", str(j + 1)) for j in range(options.m))
+        targets = [options.out.with_name(name) for name in names]
     for target in targets:
         write.check_frame_target(target, [options.file])
-    ranking, _ = _ranked(options)
-    imputations = (ranking[options.candidate] if options.candidate else ranking.best).impute(
-        options.m, seed=options.seed
-    )
-    frames = imputations if "{}" in options.out.name else [imputations.long()]
+    ranking, _ = _ranked(options, targets)
+    fit = ranking[options.candidate] if options.candidate else ranking.best
+    imputations = fit.impute(options.m, seed=options.seed)
+    frames = imputations if one_file_a_set else [imputations.long()]
     for target, frame in zip(targets, frames, strict=True):
         write.write_frame(target, frame)
     print(f"\n{imputations}\n\nWrote {counted(len(targets), 'file')}: {options.out}")
@@ -188,10 +179,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.run(options)
     except BrokenPipeError:  # a pager or `head` has read enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except (StemicError, OSError, MemoryError) as error:
         print(f"stemic: {error or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     return 0

@@ -113,3 +113,25 @@ def test_slow_candidates_are_left_out_with_a_note(skewed, monkeypatch):
     candidates = st.suggest(skewed, "y")
     assert not any("MNAR" in name for name in candidates)
     assert "'skewed MNAR, selected terms' is left out" in " ".join(candidates.notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "term", "positive"),
+    [
+        ("div", "div", False),
+        ("log", "log", False),
+        ("sqrt", "I(sqrt ** 2)", False),
+        ("w", "I(w / 10)", False),
+        ("w", "I(w * log(z))", False),
+        ("w", "I(z / w)", True),
+        ("w", "scale(log(w + 1))", True),
+    ],
+)
+def test_only_the_use_of_a_column_rules_out_a_family(name, term, positive):
+    rng = np.random.default_rng(0)
+    x = rng.normal(20, 1, 100)
+    data = pd.DataFrame({name: x, "z": rng.uniform(1, 2, 100), "y": x + rng.normal(size=100)})
+    data.loc[:9, name] = np.nan
+    models = st.suggest(data, analysis=f"y ~ {term}").values()
+    families = {node.family for model in models for node in model.nodes if node.name == name}
+    assert ("Normal" not in families) == positive

@@ -51,6 +51,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """
 
     fit_: Fit | None
+    _default: dict[str, Any] | None
 
     def __init__(
         self, model: Model | None = None, *, outcome: str | None = None, seed: int | None = 0
@@ -178,7 +179,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _keep(self, default: DefaultModel) -> None:
         """Hold the default model as plain values, so that a pickle names no internal class."""
         self.fit_ = None if default.fit is None else wrap(Fit, default.fit)
-        self._default: dict[str, Any] | None = {
+        self._default = {
             "numeric": default.numeric,
             "levels": default.levels,
             "relations": [dataclasses.asdict(relation) for relation in default.relations],

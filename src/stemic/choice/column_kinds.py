@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import quoted
+from stemic.core.notes import Note, remark
 from stemic.formula.parsing import quote
 from stemic.model.frames import Schema, is_missing, labels_of
 
@@ -49,7 +50,7 @@ def families_for(values: np.ndarray, continuous: bool) -> tuple[str, ...]:
 
 
 def read_kinds(
-    frame: pd.DataFrame, wanted: Collection[str], skipped: Collection[str], notes: list[str]
+    frame: pd.DataFrame, wanted: Collection[str], skipped: Collection[str], notes: list[Note]
 ) -> dict[str, Kind]:
     """Classify the usable columns. Those in `wanted` are never left out."""
     kinds, reasons, schema = {}, dict[str, list[str]](), Schema()
@@ -71,10 +72,14 @@ def read_kinds(
     ]
     if graded:
         notes.append(
-            f"The few whole numbers of {quoted(graded)} were taken as ordered grades. Give a "
-            "column of unordered codes the dtype 'category'."
+            remark(
+                "ordered grades",
+                f"The few whole numbers of {quoted(graded)} were taken as ordered grades.",
+                "Give a column of unordered codes the dtype 'category'.",
+            )
         )
-    notes += [f"Left out {quoted(names)}: {reason}." for reason, names in reasons.items()]
+    for reason, names in reasons.items():
+        notes.append(remark("column left out", f"Left out {quoted(names)}: {reason}."))
     return kinds
 
 
@@ -138,7 +143,7 @@ def association(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def without_redundant(
-    kinds: dict[str, Kind], protected: list[str], notes: list[str]
+    kinds: dict[str, Kind], protected: list[str], notes: list[Note]
 ) -> dict[str, Kind]:
     """Leave out columns that are exact linear functions of others, such as totals and copies."""
     kept: dict[str, Kind] = {}
@@ -157,7 +162,8 @@ def without_redundant(
                 varying - table[:, :-own] @ np.linalg.lstsq(table[:, :-own], varying, rcond=None)[0]
             )
             if (residuals.std(axis=0) < 1e-5 * varying.std(axis=0)).any():
-                notes.append(f"Left out {name!r}: it is an exact function of other columns.")
+                finding = f"Left out {name!r}: it is an exact function of other columns."
+                notes.append(remark("exact function", finding))
                 continue
         kept[name] = kinds[name]
     return {name: kind for name, kind in kinds.items() if name in kept}

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from stemic.core.errors import StemicError, quoted
-from stemic.core.notes import Doubt, warn_of_doubts
+from stemic.core.notes import doubt, warn_of_doubts
 from stemic.estimation.fitted import Fitted
 from stemic.families.registry import CONTINUOUS
 from stemic.formula.parsing import Term
@@ -18,6 +18,7 @@ from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
 
 _WHY = "Their likelihoods are of different data, so they cannot be compared."
+_SHORTFALL = 0.01  # in −2 llf, by which a converged fit may miss its maximum
 
 
 def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
@@ -56,29 +57,27 @@ def with_shared_indicators(
 
     The node takes the fully observed terms of all the others if `pooled`, or else of the fullest.
     """
-    model, added = candidates[name], []
+    model = candidates[name]
     incomplete = {
-        str(label): bool(is_missing(frame[label]).any()) for label in labels_of(frame).values()
+        column: bool(is_missing(frame[label]).any()) for column, label in labels_of(frame).items()
     }
+    present = {node.name for node in model.nodes}
     donors: dict[str, list[NodeSpec]] = {}
-    for node in (node for other in candidates.values() for node in other.nodes):
-        if (
-            node.is_missingness
-            and incomplete.get(node.column)
-            and node.name not in [n.name for n in model.nodes]
-        ):
-            donors.setdefault(node.name, []).append(node)
+    for other in candidates.values():
+        for node in other.nodes:
+            if node.is_missingness and incomplete.get(node.column) and node.name not in present:
+                donors.setdefault(node.name, []).append(node)
 
     def is_observed(term: Term) -> bool:
-        return all(incomplete.get(c) is False for c in term.columns) and all(
-            map(incomplete.get, term.indicators)
-        )
+        reads_complete = all(incomplete.get(column) is False for column in term.columns)
+        return reads_complete and all(incomplete.get(column) for column in term.indicators)
 
+    added = []
     for nodes in donors.values():
         offers = [list(filter(is_observed, node.formula.terms)) for node in nodes]
-        terms = {
-            t.key: t for offer in (offers if pooled else [max(offers, key=len)]) for t in offer
-        }
+        if not pooled:
+            offers = [max(offers, key=len)]
+        terms = {term.key: term for offer in offers for term in offer}
         later = _descendants(model, nodes[0].column)
         kept = [term for term in terms.values() if not later.intersection(term.indicators)]
         formula = dataclasses.replace(nodes[0].formula, terms=tuple(kept), intercept=True)
@@ -112,17 +111,20 @@ def likelihood_ratio(full: Fitted, restricted: Fitted) -> LikelihoodRatio:
         )
     _check_nested(full, restricted)
     statistic = 2 * (full.llf - restricted.llf)
-    if statistic < -0.01 - 6 * np.hypot(full.llf_se, restricted.llf_se) or not (
-        full.converged and restricted.converged
-    ):
-        warn_of_doubts([Doubt("One of the fits is not at its maximum, so the test is not valid.")])
+    is_reversed = statistic < -_SHORTFALL - numerical_error(full, restricted)
+    if is_reversed or not (full.converged and restricted.converged):
+        finding = "One of the fits is not at its maximum, so the test is not valid."
+        warn_of_doubts([doubt("invalid test", finding)])
     if np.isinf(full.bse).sum() > np.isinf(restricted.bse).sum():
-        warn_of_doubts(
-            [Doubt("A tested parameter is undetermined, so the chi-squared law may not hold.")]
-        )
-    return LikelihoodRatio(
-        max(statistic, 0.0), float(scipy.special.chdtrc(df, max(statistic, 0.0))), df
-    )
+        finding = "A tested parameter is undetermined, so the chi-squared law may not hold."
+        warn_of_doubts([doubt("invalid test", finding)])
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatio(statistic, float(scipy.special.chdtrc(df, statistic)), df)
+
+
+def numerical_error(a: Fitted, b: Fitted) -> float:
+    """Three standard errors of integration, in the difference of two fits' −2 llf."""
+    return 3 * 2 * float(np.hypot(a.llf_se, b.llf_se))
 
 
 def _check_same_data(full: Fitted, restricted: Fitted) -> None:
@@ -132,11 +134,12 @@ def _check_same_data(full: Fitted, restricted: Fitted) -> None:
             f"Only one of the fits has a node for {quoted(sorted(odd))}. {_WHY} Take both fits "
             "from one call of rank, which adds the node."
         )
-    a, b = full.binding, restricted.binding
+    a = full.binding
+    b = restricted.binding
     shared = a.values.keys() & b.values.keys()
-    if not np.array_equal(a.units.frequencies, b.units.frequencies) or not all(
-        np.array_equal(a.values[c], b.values[c], equal_nan=True) for c in shared
-    ):
+    same_rows = np.array_equal(a.units.frequencies, b.units.frequencies)
+    same_values = all(np.array_equal(a.values[c], b.values[c], equal_nan=True) for c in shared)
+    if not (same_rows and same_values):
         raise StemicError("The fits are of different rows or values. Fit both to the same data.")
 
 

@@ -240,7 +240,7 @@ def _without_determining_text(column: _Column, ranked: list[_Column]) -> list[_C
     """Leave out categories that fix a measurement, which would then have no density."""
     if column.levels or not any(other.is_text for other in ranked):
         return ranked
-    offers = {}
+    offers: Values = {}
     owners = {}
     for other in ranked:
         design = other.design(np.arange(len(other.values)))

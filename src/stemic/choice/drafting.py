@@ -1,5 +1,6 @@
 """Draft each column's node, and join the nodes into candidates."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from stemic.choice.column_kinds import Kind, association, without_redundant
+from stemic.choice.offers import is_main_effect, squares_and_products
 from stemic.choice.screening import Screen, cost_of_dropping, is_needed
 from stemic.core.errors import StemicError, listing, quoted
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, remark
 from stemic.core.seeds import stream
 from stemic.estimation.stochastic_em import run_until, start_chain
-from stemic.formula.parsing import Term, parse, quote
+from stemic.formula.parsing import Factor, Term, parse, quote
 from stemic.model.bound import learn_and_bind
 from stemic.model.frames import Values, labels_of
 from stemic.model.graph import ModelSpec, make_model
@@ -30,6 +32,26 @@ _FILL_ITERATIONS = 32
 _MOST_EFFORT = 200  # integration points a row, beyond which a candidate takes minutes
 
 
+def _must_be_positive(name: str, factor: Factor) -> bool:
+    """Whether a factor takes the log or the root of a column, or divides by it."""
+    match factor.syntax:
+        case ("call", "log" | "log2" | "log10" | "log1p" | "sqrt", (part, *_), _) | (
+            "div",
+            _,
+            part,
+        ):
+            if name in dataclasses.replace(factor, syntax=part).columns:
+                return True
+    match factor.syntax:
+        case ("col" | "const", _):
+            return False
+        case ("call", _, arguments, _):
+            parts = arguments[:1]
+        case (_, *operands):
+            parts = tuple(operands)
+    return any(_must_be_positive(name, dataclasses.replace(factor, syntax=part)) for part in parts)
+
+
 class Drafter:
     def __init__(
         self,
@@ -38,7 +60,7 @@ class Drafter:
         kinds: dict[str, Kind],
         outcome: str | None,
         regression: RegressionSpec | None,
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         self.frame, self.weights, self.outcome, self.regression, self.notes = (
             frame,
@@ -86,11 +108,7 @@ class Drafter:
         factors = [f for term in self.required for f in term.factors if name in f.columns]
         if any(f.syntax[:2] == ("call", "C") for f in factors) and families[0] != "Bernoulli":
             return ("Multinomial",) if families[0] != "Ordinal" else families
-        if any(
-            f"'{function}'" in repr(f.syntax)
-            for f in factors
-            for function in ("log", "log2", "log10", "log1p", "sqrt", "div")
-        ):
+        if any(_must_be_positive(name, factor) for factor in factors):
             return tuple(f for f in families if f not in ("Normal", "StudentT")) or families
         return families
 
@@ -161,22 +179,11 @@ class Drafter:
         """Add the squares and products of the strongest terms that plainly improve the fit."""
         fit = self.screen.fit(node)
         costs = cost_of_dropping(fit, node, "bic") if fit and self._has_room(node) else {}
-        simple = [
-            t
-            for t in costs
-            if len(t.factors) == 1 and len(t.columns) == 1 and not math.isnan(costs[t])
-        ]
-        strong = sorted(simple, key=lambda term: -costs[term])[:6]
-        squares = [
-            f"I({t.code} ** 2)"
-            for t in strong
-            if self.kinds[t.columns[0]].continuous
-            and t.code in (self.kinds[t.columns[0]].term(f) for f in ("", "LogNormal"))
-        ]
-        codes = squares + [f"{a.code}:{b.code}" for a, b in itertools.combinations(strong, 2)]
-        offers = list(parse(f"y ~ {' + '.join(codes) or 1}").terms)
+        effects = [term for term in costs if is_main_effect(term) and not math.isnan(costs[term])]
+        strong = sorted(effects, key=lambda term: -costs[term])[:6]
+        offers = squares_and_products(strong, self.kinds)
         # The best of many offers has a head start, which the margin takes back.
-        margin, score = 2 * math.log(len(codes) + 1), self.screen.score
+        margin, score = 2 * math.log(len(offers) + 1), self.screen.score
         while offers and self._has_room(node):
             trials = {term: node.with_terms([*node.formula.terms, term]) for term in offers}
             offers = [term for term in offers if score(trials[term]) < score(node)]
@@ -218,9 +225,13 @@ class Drafter:
         chosen = sorted(distinct, key=lacking.__getitem__)[-_MOST_INDICATORS:]
         if left := [name for name in self.order if lacking[name] and name not in chosen]:
             self.notes.append(
-                f"Every candidate takes {quoted(left)} to be missing at random. A Missing node is "
-                f"suggested for at most {_MOST_INDICATORS} columns, each with {_LEAST_EVENTS} or "
-                "more missing values and a pattern of its own."
+                remark(
+                    "missingness not modelled",
+                    f"Every candidate takes {quoted(left)} to be missing at random.",
+                    f"A Missing node is suggested for at most {_MOST_INDICATORS} columns, "
+                    f"each with {_LEAST_EVENTS} or more missing values and a pattern of its "
+                    "own.",
+                )
             )
         return chosen
 
@@ -269,11 +280,10 @@ class Drafter:
         if not nodes or self._is_quick(mar.replace(*nodes)):
             return mar.replace(*nodes) if nodes else None
         quick = self._is_quick(mar.replace(nodes[-1]))
-        self.notes.append(
-            f"To keep the ranking quick, {label!r} "
-            + (f"lets only {nodes[-1].column!r} be MNAR." if quick else "is left out.")
-            + " Add a column to its own Missing node to try more, or use st.sensitivity."
-        )
+        outcome = f"lets only {nodes[-1].column!r} be MNAR" if quick else "is left out"
+        finding = f"To keep the ranking quick, {label!r} {outcome}."
+        advice = "Add a column to its own Missing node to try more, or use st.sensitivity."
+        self.notes.append(remark("MNAR limited", finding, advice))
         return mar.replace(nodes[-1]) if quick else None
 
     def _affordable_families(self) -> dict[str, str]:
@@ -282,8 +292,12 @@ class Drafter:
         if not slow or self._is_quick(make_model(*(self._full(name, best) for name in self.order))):
             return best
         self.notes.append(
-            f"{listing(f'{best[name]} for {name!r}' for name in slow)} would fit better, but take "
-            "minutes. Try that with model.replace."
+            remark(
+                "slow family",
+                f"{listing(f'{best[name]} for {name!r}' for name in slow)} would fit "
+                "better, but take minutes.",
+                "Try that with model.replace.",
+            )
         )
         return self._best_families(slow=False)
 
@@ -293,9 +307,11 @@ class Drafter:
         used = self._full(self.outcome, self.plain).formula.columns
         if left := [c for c in self.complete + self.order[:-1] if c not in used]:
             self.notes.append(
-                Doubt(
-                    f"The node of {self.outcome!r} has no room for {quoted(left)}, so imputations "
-                    "will weaken any link between them. Name the terms you need in analysis=."
+                doubt(
+                    "no room",
+                    f"The node of {self.outcome!r} has no room for {quoted(left)}, so "
+                    "imputations will weaken any link between them.",
+                    "Name the terms you need in analysis=.",
                 )
             )
 

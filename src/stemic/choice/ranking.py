@@ -7,17 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stemic.choice.comparable import check_same_columns, with_shared_indicators
+from stemic.choice.comparable import check_same_columns, numerical_error, with_shared_indicators
 from stemic.core.errors import StemicError, listing, quoted
-from stemic.core.notes import Doubt, Note, as_note, doubt, doubts
+from stemic.core.notes import Note, as_note, doubt, doubt_if, doubts, remark
 from stemic.core.seeds import stream
 from stemic.core.workers import in_threads
 from stemic.estimation.fitted import CRITERIA, Fitted, describe, fit_binding
 from stemic.estimation.maximise import Settings, sharpen
 from stemic.families.registry import CONTINUOUS
+from stemic.formula.parsing import Term
 from stemic.model.bound import learn_and_bind
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
+
+_LEAST_DIFFERENCE = 1e-3  # of two criteria: less is within the precision of a maximum
+_FINER_TOLERANCES = (2e-3, 3e-4)  # of llf, tried in turn because each costs more
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,43 +65,64 @@ def rank(
     n_jobs: int | None,
 ) -> Ranked:
     check_same_columns(models)
-    added: dict[NodeSpec, list[str]] = {}
-
-    def attempt(name: str) -> tuple[Fitted | StemicError, list[NodeSpec]]:
-        for pooled in (True, False):  # terms from several candidates may be collinear
-            model, nodes = with_shared_indicators(name, models, frame, pooled)
-            try:
-                return fit_binding(learn_and_bind(model, frame, weights), Settings(), root), nodes
-            except StemicError as error:
-                failure = error
-            if not nodes:
-                break
-        return failure, []
-
-    fits, failures = {}, {}
-    for name, (outcome, nodes) in zip(
-        models, in_threads(attempt, list(models), n_jobs, "Fitting"), strict=True
-    ):
+    attempts = in_threads(
+        lambda name: _attempt(name, models, frame, weights, root), list(models), n_jobs, "Fitting"
+    )
+    fits = {}
+    failures = {}
+    receivers: dict[NodeSpec, list[str]] = {}
+    for name, (outcome, added) in zip(models, attempts, strict=True):
         if isinstance(outcome, Fitted):
             fits[name] = outcome
         else:
             failures[name] = str(outcome)
-        for node in nodes:
-            added.setdefault(node, []).append(name)
+        for node in added:
+            receivers.setdefault(node, []).append(name)
     if not fits:
-        reasons = dict.fromkeys(failures.values())
-        raise StemicError(
-            " ".join(reasons)
-            if len(reasons) == 1
-            else "No candidate could be fitted. "
-            + " ".join(f"{name!r}: {why}" for name, why in list(failures.items())[:5])
-        )
-    notes = [
-        f"So that all likelihoods are of the same data, {quoted(names, 4)} "
-        f"{'were' if names[1:] else 'was'} given the MAR node {node!r}."
-        for node, names in added.items()
-    ]
+        raise _none_fitted(failures)
+    notes = [_note_added(node, names) for node, names in receivers.items()]
     return _ranked(_separate(fits, criterion, root), failures, criterion, root, notes)
+
+
+def _attempt(
+    name: str, models: Mapping[str, ModelSpec], frame: pd.DataFrame, weights: str | None, root: int
+) -> tuple[Fitted | StemicError, list[NodeSpec]]:
+    """Fit a candidate, and return the Missing nodes that it was given."""
+
+    def fitted(model: ModelSpec) -> Fitted | StemicError:
+        try:
+            return fit_binding(learn_and_bind(model, frame, weights), Settings(), root)
+        except StemicError as error:
+            return error
+
+    model, added = with_shared_indicators(name, models, frame, pooled=True)
+    outcome = fitted(model)
+    if added and isinstance(outcome, StemicError):  # terms of several candidates may be collinear
+        model, added = with_shared_indicators(name, models, frame, pooled=False)
+        outcome = fitted(model)
+    return outcome, added if isinstance(outcome, Fitted) else []
+
+
+def _none_fitted(failures: dict[str, str]) -> StemicError:
+    first, *others = dict.fromkeys(failures.values())
+    if not others:
+        return StemicError(first)
+    reasons = " ".join(f"{name!r}: {why}" for name, why in list(failures.items())[:5])
+    return StemicError(f"No candidate could be fitted. {reasons}")
+
+
+def _note_added(node: NodeSpec, names: list[str]) -> Note:
+    verb = "was" if len(names) == 1 else "were"
+    finding = (
+        f"So that all likelihoods are of the same data, {quoted(names, 4)} {verb} given the MAR "
+        f"node {node!r}."
+    )
+    return remark("added Missing node", finding)
+
+
+def numerical_margin(a: Fitted, b: Fitted) -> float:
+    """The difference of two criteria that numerical error could explain."""
+    return numerical_error(a, b) + _LEAST_DIFFERENCE
 
 
 def _sorted(fits: dict[str, Fitted], criterion: str) -> dict[str, Fitted]:
@@ -112,106 +137,109 @@ def _unresolved(fits: dict[str, Fitted], criterion: str) -> list[tuple[str, str]
         (a, b)
         for a, b in itertools.pairwise(names)
         if fits[b].criterion(criterion) - fits[a].criterion(criterion)
-        < 6 * np.hypot(fits[a].llf_se, fits[b].llf_se) + 1e-3
+        < numerical_margin(fits[a], fits[b])
     ]
 
 
 def _separate(fits: dict[str, Fitted], criterion: str, root: int) -> dict[str, Fitted]:
+    """Integrate close candidates again, more finely, until their order is known."""
     fits = dict(fits)
-    for attempt, tolerance in enumerate((2e-3, 3e-4), 1):
-        for name in dict.fromkeys(name for pair in _unresolved(fits, criterion) for name in pair):
-            if (fit := fits[name]).llf_se > tolerance / 2:
+    for attempt, tolerance in enumerate(_FINER_TOLERANCES, 1):
+        for name in dict.fromkeys(itertools.chain(*_unresolved(fits, criterion))):
+            fit = fits[name]
+            if fit.llf_se > tolerance / 2:
                 solution = sharpen(fit.solution, tolerance, stream(root, attempt))
                 fits[name] = describe(fit.binding, solution, Settings(), root)
     return fits
 
 
 def _tabulate(fits: dict[str, Fitted], failures: dict[str, str], criterion: str) -> pd.DataFrame:
-    columns = ["mechanism", "llf", "llf_se", "n_params"]
-    table = pd.DataFrame(
-        {c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits)
-    )
-    for name in CRITERIA:
-        table[name] = [fit.criterion(name) for fit in fits.values()]
     best = next(iter(fits.values()))
     if np.isinf(best.criterion(criterion)):
         raise StemicError("Every candidate has too many parameters for AICc. Use simpler ones.")
-    gaps = (
-        np.array([fit.solution.likelihood.rows for fit in fits.values()])
-        - best.solution.likelihood.rows
-    )
+    table = pd.DataFrame(index=list(fits))
+    for column in ("mechanism", "llf", "llf_se", "n_params"):
+        table[column] = [getattr(fit, column) for fit in fits.values()]
+    for name in CRITERIA:
+        table[name] = [fit.criterion(name) for fit in fits.values()]
     table["delta"] = (table[criterion] - best.criterion(criterion)).clip(lower=0)
-    table["delta_se"] = 2 * best.binding.units.error_of_sum(gaps)
-    table["weight"] = (odds := np.exp(-table["delta"] / 2)) / odds.sum()
+    by_row = np.array([fit.solution.likelihood.rows for fit in fits.values()])
+    table["delta_se"] = 2 * best.binding.units.error_of_sum(by_row - by_row[0])
+    odds = np.exp(-table["delta"] / 2)
+    table["weight"] = odds / odds.sum()
     table = table.reindex([*fits, *failures]).fillna({"weight": 0.0})
-    return table.assign(failure=[failures.get(name, "") for name in table.index]).rename_axis(
-        "candidate"
-    )
+    table["failure"] = [failures.get(name, "") for name in table.index]
+    return table.rename_axis("candidate")
 
 
-def _verdict(fits: dict[str, Fitted], table: pd.DataFrame, criterion: str) -> list[str]:
+def _verdict(fits: dict[str, Fitted], table: pd.DataFrame, criterion: str) -> list[Note]:
     notes = []
     winner = table.index[0]
     tied = _unresolved(fits, criterion)
     for a, b in tied:
-        notes.append(
+        finding = (
             f"The order of {a!r} and {b!r} is not settled: they differ by less than the numerical "
             "error, and may be the same model written in two ways."
         )
-    close = [
-        n
-        for n in table.index[1:][table["delta"][1:] < 2 * table["delta_se"][1:]]
-        if (winner, n) not in tied
-    ]
-    if close:
-        notes.append(
+        notes.append(remark("numerical tie", finding))
+    others = table.iloc[1:]
+    within_error = others.index[others["delta"] < 2 * others["delta_se"]]
+    if close := [name for name in within_error if (winner, name) not in tied]:
+        finding = (
             f"The lead of {winner!r} over {quoted(close, 5)} is within two sampling errors, so "
-            "another sample could rank them differently. Pass the ranking to st.infer to carry "
-            "that doubt into an interval."
+            "another sample could rank them differently."
         )
+        advice = "Pass the ranking to st.infer to carry that doubt into an interval."
+        notes.append(remark("close ranking", finding, advice))
     if fits[winner].mechanism == "MNAR":
         notes.append(_mnar_advice(winner, fits))
     return notes
 
 
-def _mnar_advice(winner: str, fits: dict[str, Fitted]) -> str:
-    binding = fits[winner].binding
+def _selection_terms(fit: Fitted) -> list[tuple[str, Term]]:
+    """Find the terms that make a fit MNAR, each with its node's name, the strongest first."""
     pairs = [
         (node.name, term)
-        for node in binding.model.nodes
+        for node in fit.model.nodes
         if node.is_missingness
         for term in node.formula.terms
-        if binding.missing.keys() & set(term.columns)
+        if fit.binding.missing.keys() & set(term.columns)
     ]
-    strength = (fits[winner].params / fits[winner].bse).abs().fillna(0.0)
-    pairs.sort(key=lambda pair: -strength.get((pair[0], pair[1].name), 0.0))
-    nodes = [
-        binding.model.node(c)
-        for c in dict.fromkeys(c for _, t in pairs for c in t.columns if c in binding.cells)
-    ]
+    strength = (fit.params / fit.bse).abs().fillna(0.0)
+    return sorted(pairs, key=lambda pair: -strength.get((pair[0], pair[1].name), 0.0))
+
+
+def _mnar_advice(winner: str, fits: dict[str, Fitted]) -> Note:
+    best = fits[winner]
+    selection = _selection_terms(best)
+    columns = dict.fromkeys(column for _, term in selection for column in term.columns)
+    nodes = [best.model.node(column) for column in columns if column in best.binding.cells]
     shapes = listing(f"{node.kind} for {node.name!r}" for node in nodes)
     remedy = "the same columns with more flexible terms"
     if any(node.family.support in CONTINUOUS for node in nodes):
         remedy = "skewed or heavy-tailed families (LogNormal, Gamma, BoxCox, StudentT)"
-    text = (
-        f"The winner, {winner!r}, is MNAR. Data can prefer MNAR only through the assumed "
-        f"distributions, here {shapes}, and skewness imitates selection. Rank MAR candidates with "
-        f"{remedy}, then see whether your conclusion depends on it: "
-        f"st.sensitivity(ranking.best, {(pairs[0][0], pairs[0][1].name)!r}, analysis=...)."
+    owner, strongest = selection[0]
+    advice = (
+        f"Data can prefer MNAR only through the assumed distributions, here {shapes}, and "
+        f"skewness imitates selection. Rank MAR candidates with {remedy}, then see whether your "
+        "conclusion depends on it: "
+        f"st.sensitivity(ranking.best, {(owner, strongest.name)!r}, analysis=...)."
     )
-    return Doubt(text) if any(fit.mechanism != "MNAR" for fit in fits.values()) else text
+    had_rival = any(fit.mechanism != "MNAR" for fit in fits.values())
+    return doubt_if(had_rival, "MNAR winner", f"The winner, {winner!r}, is MNAR.", advice)
 
 
-def _inherited(fits: dict[str, Fitted]) -> list[str]:
-    """Pass on all the winner's notes, and the gist of the others' doubts."""
+def _inherited(fits: dict[str, Fitted]) -> list[Note]:
+    """Pass on all the winner's notes, and the findings of the others' doubts."""
     (winner, best), *others = fits.items()
     notes = [as_note(note).about(repr(winner)) for note in best.notes]
-    shared: dict[str, list[str]] = {}
+    holders: dict[tuple[str, str], list[str]] = {}
     for name, fit in others:
         for note in doubts(fit.notes):
             if note not in best.notes:
-                shared.setdefault(note.finding, []).append(name)
-    for gist, names in shared.items():
-        kind = str if all(fits[name].converged for name in names) else Doubt
-        notes.append(kind(f"{quoted(names, 4)}: {gist}"))
+                holders.setdefault((note.code, note.finding), []).append(name)
+    for (code, finding), names in holders.items():
+        # A loser's doubt could change the order only if it is short of its maximum.
+        unfinished = not all(fits[name].converged for name in names)
+        notes.append(doubt_if(unfinished, code, finding).about(quoted(names, 4)))
     return notes

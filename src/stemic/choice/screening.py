@@ -16,7 +16,7 @@ from stemic.model.graph import make_model
 from stemic.model.layout import learn
 from stemic.model.specification import NodeSpec
 
-_MOST_ROWS = 10_000
+_MOST_ROWS = 10_000  # a sample this large finds any term that matters for imputation
 
 
 class Screen:
@@ -26,26 +26,33 @@ class Screen:
         self, frame: pd.DataFrame, weights: str | None, filled: Values, criterion: str
     ) -> None:
         self._rows = np.sort(np.random.default_rng(0).permutation(len(frame))[:_MOST_ROWS])
-        self._frame, self._weights, self._filled, self.criterion = frame, weights, filled, criterion
+        self._frame = frame
+        self._weights = weights
+        self._filled = filled
+        self.criterion = criterion
         self._gaps = frame.isna().rename(columns=str)
         self._fits: dict[NodeSpec, Fitted | None] = {}
 
     def fit(self, node: NodeSpec) -> Fitted | None:
+        """Return a node's fit, or None if these rows cannot determine it."""
         if node not in self._fits:
-            rows = (
-                self._rows
-                if node.is_missingness
-                else self._rows[~self._gaps[node.column].to_numpy()[self._rows]]
-            )
-            filled = {name: values[rows] for name, values in self._filled.items()}
             try:
-                model, schema, frame = make_model(node), Schema(), self._frame.take(rows)
-                data = read_dataset(model, frame, schema, self._weights).with_values(filled)
-                binding = bind_for_fitting(learn(model, data, schema, {}, []), data, [])
-                self._fits[node] = fit_binding(binding, Settings(), 0)
+                self._fits[node] = self._fit(node)
             except StemicError:
                 self._fits[node] = None
         return self._fits[node]
+
+    def _fit(self, node: NodeSpec) -> Fitted:
+        rows = self._rows
+        if not node.is_missingness:
+            rows = rows[~self._gaps[node.column].to_numpy()[rows]]
+        filled = {name: values[rows] for name, values in self._filled.items()}
+        model = make_model(node)
+        schema = Schema()
+        data = read_dataset(model, self._frame.take(rows), schema, self._weights)
+        data = data.with_values(filled)
+        binding = bind_for_fitting(learn(model, data, schema, {}, []), data, [])
+        return fit_binding(binding, Settings(), 0)
 
     def score(self, node: NodeSpec) -> float:
         fit = self.fit(node)
@@ -56,18 +63,21 @@ def cost_of_dropping(fit: Fitted, node: NodeSpec, criterion: str) -> dict[Term, 
     """Approximate, by Wald's statistic, what the criterion would rise by without each term."""
     parameters = fit.parameters
     block, span = parameters.locate(node.name)
-    estimates, (root, lost) = parameters.to_user(fit.theta), fit.covariance_root()
+    estimates = parameters.to_user(fit.theta)
+    root, undetermined = fit.covariance_root()
     owners = np.tile([column.term for column in block.columns], block.etas)
-    shown, costs = np.cumsum(parameters.visible)[span] - 1, {}
+    shown = np.cumsum(parameters.visible)[span] - 1  # each parameter's place among the estimates
+    costs = {}
     for term in node.formula.terms:
         places = shown[np.flatnonzero(owners == term.name)]
-        beta, spread = estimates[places], root[places] @ root[places].T
-        scale = np.sqrt(np.diag(spread))
+        covariance = root[places] @ root[places].T
+        errors = np.sqrt(np.diag(covariance))
         # A separated term has a Wald statistic of 0, however strong it is.
-        if lost[places].any() or not (scale > 0).all():
+        if undetermined[places].any() or not (errors > 0).all():
             costs[term] = math.nan
             continue
-        wald = beta / scale @ np.linalg.pinv(spread / np.outer(scale, scale)) @ (beta / scale)
+        z = estimates[places] / errors
+        wald = z @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ z
         costs[term] = (
             wald
             - penalty(criterion, fit.n_params, fit.nobs)
@@ -78,8 +88,10 @@ def cost_of_dropping(fit: Fitted, node: NodeSpec, criterion: str) -> dict[Term, 
 
 def is_needed(term: Term, node: NodeSpec) -> bool:
     """Whether an interaction or a power in the node builds on this term."""
-    simple = len(term.factors) == 1 and term.factors[0].syntax
-    return any(
-        term.key < other.key or any(f.syntax[:2] == ("pow", simple) for f in other.factors)
-        for other in node.formula.terms
-    )
+    if any(term.key < other.key for other in node.formula.terms):
+        return True
+    if len(term.factors) > 1:
+        return False
+    power = ("pow", term.factors[0].syntax)
+    factors = (factor for other in node.formula.terms for factor in other.factors)
+    return any(factor.syntax[:2] == power for factor in factors)

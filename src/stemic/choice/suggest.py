@@ -30,32 +30,32 @@ def suggest(
     columns: Sequence[str] | None = None,
     weights: str | None = None,
 ) -> tuple[dict[str, ModelSpec], list[Note]]:
-    frame, regression, notes = check_frame(data), as_regression(analysis), list[str]()
+    frame = check_frame(data)
+    regression = as_regression(analysis)
+    outcome = _outcome(outcome, regression)
+    wanted = [str(column) for column in columns or ()]
+    if outcome is not None:
+        wanted.append(outcome)
     if regression is not None:
-        if outcome is not None and str(outcome) not in regression.outcomes:
-            raise StemicError(
-                f"outcome={outcome!r} is not the outcome of the analysis. Give one of the two."
-            )
-        outcome = regression.outcomes[0]
-    wanted = [
-        str(c)
-        for c in (
-            *(columns or ()),
-            *([] if outcome is None else [outcome]),
-            *(regression.columns if regression else ()),
-        )
-    ]
+        wanted += regression.columns
     labels = labels_of(frame)
     for name in wanted:
         find_label(labels, name)
-    skipped = {str(weights)} | (labels.keys() - set(wanted) if columns is not None else set())
+    skipped = {str(weights)}
+    if columns is not None:
+        skipped |= labels.keys() - set(wanted)
+    notes: list[Note] = []
     with one_blas_thread():
-        drafter = Drafter(
-            frame,
-            weights,
-            read_kinds(frame, wanted, skipped, notes),
-            None if outcome is None else str(outcome),
-            regression,
-            notes,
-        )
+        kinds = read_kinds(frame, wanted, skipped, notes)
+        drafter = Drafter(frame, weights, kinds, outcome, regression, notes)
         return drafter.candidates(), notes
+
+
+def _outcome(outcome: str | None, regression: RegressionSpec | None) -> str | None:
+    if regression is None:
+        return None if outcome is None else str(outcome)
+    if outcome is not None and str(outcome) not in regression.outcomes:
+        raise StemicError(
+            f"outcome={outcome!r} is not the outcome of the analysis. Give one of the two."
+        )
+    return regression.outcomes[0]

@@ -1,0 +1,118 @@
+"""The single changes that a search may make to a model."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from stemic.choice.column_kinds import Kind, families_for
+from stemic.choice.offers import is_column_or_log, squares_and_products, terms_of
+from stemic.choice.screening import Screen, cost_of_dropping, is_needed
+from stemic.core.errors import listing
+from stemic.estimation.fitted import Fitted
+from stemic.families.registry import CONTINUOUS, find_family
+from stemic.formula.parsing import Factor, Term, quote
+from stemic.model.graph import ModelSpec
+from stemic.model.specification import NodeSpec, make_node
+
+Required = Collection[tuple[str, frozenset[Factor]]]  # terms, by their node's name and their key
+_Alternatives = Iterator[tuple[str, NodeSpec]]  # each with its description
+
+
+@dataclass(frozen=True)
+class Change:
+    description: str
+    node: NodeSpec
+    expected_rise: float  # of the criterion
+
+
+def possible_changes(
+    fit: Fitted, screen: Screen, kinds: dict[str, Kind], required: Required
+) -> Iterator[Change]:
+    for node in fit.model.nodes:
+        optional = [term for term in node.formula.terms if (node.name, term.key) not in required]
+        yield from _drops(fit, node, optional, screen.criterion)
+        usable = _usable_columns(fit, node, kinds)
+        effects = [
+            term
+            for term in node.formula.terms
+            if is_column_or_log(term) and term.columns[0] in usable
+        ]
+        alternatives = [
+            *_additions(fit.model, node, effects, usable),
+            *_other_scales(node, effects, optional, usable),
+            *_other_families(node, kinds),
+        ]
+        for description, other in alternatives:
+            rise = screen.score(other) - screen.score(node)
+            yield Change(f"{node.name}: {description}", other, rise)
+
+
+def _drops(fit: Fitted, node: NodeSpec, optional: list[Term], criterion: str) -> Iterator[Change]:
+    for term, cost in cost_of_dropping(fit, node, criterion).items():
+        if term in optional and not is_needed(term, node):
+            smaller = node.with_terms(other for other in node.formula.terms if other != term)
+            # Wald's statistic fails under separation, so the fit decides.
+            rise = 0.0 if math.isnan(cost) else cost
+            yield Change(f"{node.name}: drop {term.name}", smaller, rise)
+
+
+def _usable_columns(fit: Fitted, node: NodeSpec, kinds: dict[str, Kind]) -> dict[str, Kind]:
+    """Find the columns that a node could read without making a cycle, or making it MNAR."""
+    descendants = {node.name}
+    for other in fit.model.nodes:
+        if descendants.intersection(other.formula.columns):
+            descendants.add(other.name)
+    imputed = () if node.is_missingness else fit.binding.cells
+    return {
+        name: kind
+        for name, kind in kinds.items()
+        if name not in descendants and (name in imputed or not kind.missing.any())
+    }
+
+
+def _additions(
+    model: ModelSpec, node: NodeSpec, effects: list[Term], usable: dict[str, Kind]
+) -> _Alternatives:
+    absent = [kind for name, kind in usable.items() if name not in node.formula.columns]
+    offers = terms_of(_as_predictor(kind, model) for kind in absent)
+    offers += squares_and_products(effects, usable)
+    present = {term.key for term in node.formula.terms}
+    for term in offers:
+        if term.key not in present:
+            yield f"add {term.name}", node.with_terms([*node.formula.terms, term])
+
+
+def _as_predictor(kind: Kind, model: ModelSpec) -> str:
+    """Spell a column on the scale on which its own node has it."""
+    family = model.node(kind.name).kind if kind.name in model.modelled else ""
+    if family == "Multinomial" and kind.width == 1:
+        return f"C({quote(kind.name)})"
+    return kind.term(family)
+
+
+def _other_scales(
+    node: NodeSpec, effects: list[Term], optional: list[Term], usable: dict[str, Kind]
+) -> _Alternatives:
+    """Put a positive column's log in place of all its terms, or the column in place of its log."""
+    terms = node.formula.terms
+    for effect in effects:
+        kind = usable[effect.columns[0]]
+        replaced = [term for term in terms if term.columns == effect.columns]
+        interacts = any(effect.key < term.key for term in terms)
+        if "LogNormal" not in kind.families or interacts or not set(replaced) <= set(optional):
+            continue
+        column, log = terms_of([kind.term(), kind.term("LogNormal")])
+        swapped = log if effect.key == column.key else column
+        kept = [term for term in terms if term == effect or term not in replaced]
+        kept[kept.index(effect)] = swapped
+        names = listing(term.name for term in replaced)
+        yield f"{swapped.name} for {names}", node.with_terms(kept)
+
+
+def _other_families(node: NodeSpec, kinds: dict[str, Kind]) -> _Alternatives:
+    is_continuous = node.family.support in CONTINUOUS
+    if node.is_missingness or node.event or not (is_continuous or node.family.support == "count"):
+        return
+    for family in families_for(kinds[node.name].values, is_continuous):
+        if family != node.kind:
+            yield f"{family} for {node.kind}", make_node(find_family(family), str(node.formula))
