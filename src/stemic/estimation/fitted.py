@@ -25,6 +25,7 @@ from stemic.core.workers import one_blas_thread
 from stemic.estimation.curvature import Spread
 from stemic.estimation.diagnosis import diagnose
 from stemic.estimation.maximise import Settings, Solution, maximise
+from stemic.estimation.recorded_ranges import remember_ranges
 from stemic.model.bound import Binding
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import Layout
@@ -135,6 +136,7 @@ def fit_binding(
 
 
 def describe(binding: Binding, solution: Solution, settings: Settings, seed: int) -> Fitted:
+    remember_ranges(binding)
     return Fitted(
         layout=binding.layout,
         theta=solution.theta,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, check_choice, check_count
-from stemic.core.notes import Doubt, Note, remark
+from stemic.core.notes import Note, doubt, doubts, remark
 from stemic.core.seeds import kernel_seed, stream
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.fitted import Fitted
@@ -16,6 +16,7 @@ from stemic.estimation.posterior import PosteriorDraws, sample_posterior
 from stemic.imputation.completion import Completer
 from stemic.imputation.new_rows import bind_new
 from stemic.imputation.parameter_draws import bootstrap_draws, normal_draws
+from stemic.imputation.plausibility import implausible_draws
 from stemic.model.bound import Binding
 from stemic.model.frames import Values
 
@@ -29,6 +30,7 @@ SOURCES = {
 }
 _PARAMETERS, _CELLS = 1, 2  # keys of random streams
 _LEAST_POSTERIOR_DRAWS = 200  # so that a few sets still come from a chain that has mixed
+_TRIAL_SETS = 20  # as many as a user would usually look at
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,7 +81,7 @@ def impute(
     check_count("m", m)
     source = _source(proper)
     binding = fit.binding if data is None else bind_new(fit, data)
-    notes = [*binding.left_incomplete(), *doubts_for_imputing(fit)]
+    notes = [*binding.left_incomplete(), *_doubts_about_fit(fit)]
     streams = [stream(root, _PARAMETERS, j) for j in range(m)]
     with one_blas_thread():
         if source == "normal":
@@ -96,13 +98,15 @@ def impute(
             finding = "Rubin's rules understate the variance of improper imputations."
             advice = "Pool them with their own pool(), or with st.pool(..., proper=False)."
             notes.append(remark("improper", finding, advice))
+    seeds = tuple(kernel_seed(stream(root, _CELLS, j)) for j in range(m))
+    notes += implausible_draws(fit, binding, thetas, seeds)
     completer = Completer(binding)
     return CompletedSets(
         binding=binding,
         sampler=binding.draw,
         completer=completer,
         thetas=thetas,
-        seeds=tuple(kernel_seed(stream(root, _CELLS, j)) for j in range(m)),
+        seeds=seeds,
         source=source,
         notes=[*notes, *completer.notes],
     )
@@ -117,15 +121,21 @@ def _source(proper: bool | str | PosteriorDraws) -> str | None:
     return "normal" if proper else None
 
 
-def doubts_for_imputing(fit: Fitted) -> list[str]:
-    notes: list[str] = []
+def doubts_for_imputing(fit: Fitted) -> list[Note]:
+    """The doubts for a method that draws its own imputations, judged by some at the estimate."""
+    trials = impute(fit, _TRIAL_SETS, None, False, fit.seed)
+    return doubts(trials.notes)
+
+
+def _doubts_about_fit(fit: Fitted) -> list[Note]:
+    notes = []
+    advice = "See the fit's notes."
     if fit.spread.flat.size:
-        notes.append(
-            Doubt(
-                "The imputation model is not identified, so results rest on an arbitrary value of "
-                "some parameters and leave out the doubt about them. See the fit's notes."
-            )
+        finding = (
+            "The imputation model is not identified, so results rest on an arbitrary value of "
+            "some parameters and leave out the doubt about them."
         )
+        notes.append(doubt("not identified", finding, advice))
     if not fit.converged:
-        notes.append(Doubt("The imputation model did not converge. See the fit's notes."))
+        notes.append(doubt("not converged", "The imputation model did not converge.", advice))
     return notes

@@ -3,63 +3,86 @@
 import numpy as np
 import scipy
 
-from stemic.core.notes import Doubt
+from stemic.core.notes import Note, doubt, remark
 from stemic.core.workers import progress
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.refit import Refitter
 
-_VAGUE_SLOPE, _VAGUE_EXTRA = 3.0, 0.5  # standard errors on the engine's scale
+# Standard errors on the engine's scale, past which a normal draw can land somewhere absurd: a
+# factor of 400 in the odds for one deviation of a column, or of e in a scale, at two errors.
+_VAGUE_SLOPE = 3.0
+_VAGUE_EXTRA = 0.5
+_MOST_ATTEMPTS = 200
+# A draw may fall this far below the normal approximation of the log-likelihood. The allowance grows
+# with the square of the attempts, so that a large model with many mild misfits still gets a draw.
+_ALLOWANCE = 1.0
+_ALLOWANCE_GROWTH = 0.1
 _LEAST_DF = 3  # with fewer, imputations have no variance
 
 
-def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[str]) -> np.ndarray:
-    """Draw on the unconstrained scale, where a vague parameter can still land somewhere absurd."""
-    record = fit
-    free, root = record.parameters.free, record.spread.root
-    errors = np.linalg.norm(root, axis=1)
-    extras = np.concatenate([np.arange(len(b.names)) >= b.slopes for b in record.parameters.blocks])
-    vague = bool((errors > np.where(extras[free], _VAGUE_EXTRA, _VAGUE_SLOPE)).any())
-    if vague and fit.data is None:
-        notes.append(
-            Doubt(
-                "Some parameters are so uncertain that their normal approximation can give extreme "
-                "imputations. Look at them, or use proper=False."
-            )
-        )
-    elif vague:
-        notes.append(
+def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[Note]) -> np.ndarray:
+    """Draw from the normal approximation, on the engine's unconstrained scale."""
+    vague = _has_vague_parameter(fit)
+    if vague and fit.data is not None:
+        finding = (
             "Some parameters are too uncertain for a plain normal approximation, so draws that "
-            "the likelihood rules out were drawn again. proper='bootstrap' needs no approximation."
+            "the likelihood rules out were drawn again."
         )
-    thetas = np.tile(record.theta, (len(streams), 1))
-    for theta, rng in zip(thetas, streams, strict=True):
-        for attempt in range(200):
-            z = rng.standard_normal(len(root))
-            theta[free] = record.theta[free] + root @ z
-            if not vague or fit.data is None:
-                break
-            value = fit.binding.problem.integrate(theta, fit.solution.levels, 0, replicates=1).value
-            # The allowance grows, so that a large model with many mild misfits still gets a draw.
-            if value - record.llf + z @ z / 2 > -rng.exponential() - 1 - 0.1 * attempt**2:
-                break
-    _allow_for_few_rows(record, thetas)
+        advice = "proper='bootstrap' needs no approximation."
+        notes.append(remark("parameters redrawn", finding, advice))
+        thetas = np.array([_likely_draw(fit, rng) for rng in streams])
+    else:
+        thetas = np.array([_at(fit, rng.standard_normal(fit.n_params)) for rng in streams])
+    if vague and fit.data is None:
+        finding = (
+            "Some parameters are so uncertain that their normal approximation can give extreme "
+            "imputations."
+        )
+        notes.append(doubt("vague parameters", finding, "Look at them, or use proper=False."))
+    _allow_for_few_rows(fit, thetas)
     return thetas
 
 
-def _allow_for_few_rows(record: Fitted, thetas: np.ndarray) -> None:
+def _has_vague_parameter(fit: Fitted) -> bool:
+    is_extra = np.concatenate([np.arange(len(b.names)) >= b.slopes for b in fit.parameters.blocks])
+    limits = np.where(is_extra[fit.parameters.free], _VAGUE_EXTRA, _VAGUE_SLOPE)
+    return bool((np.linalg.norm(fit.spread.root, axis=1) > limits).any())
+
+
+def _at(fit: Fitted, z: np.ndarray) -> np.ndarray:
+    """The parameters that standard normal deviates stand for."""
+    theta = fit.theta.copy()
+    theta[fit.parameters.free] += fit.spread.root @ z
+    return theta
+
+
+def _likely_draw(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
+    """Reject draws at which the likelihood is far below its normal approximation."""
+    for attempt in range(_MOST_ATTEMPTS):
+        z = rng.standard_normal(fit.n_params)
+        theta = _at(fit, z)
+        llf = fit.binding.problem.integrate(theta, fit.solution.levels, 0, replicates=1).value
+        shortfall = fit.llf - z @ z / 2 - llf
+        if shortfall < rng.exponential() + _ALLOWANCE + _ALLOWANCE_GROWTH * attempt**2:
+            break
+    return theta
+
+
+def _allow_for_few_rows(fit: Fitted, thetas: np.ndarray) -> None:
     """Give each normal node's σ a scaled inverse χ² law, and its slopes Student's.
 
     That is the exact posterior of a regression on observed predictors, under the prior 1 / σ.
     """
-    parameters, estimate = record.parameters, record.theta
+    parameters = fit.parameters
+    estimate = fit.theta
     errors = np.zeros(len(estimate))
-    errors[parameters.free] = np.linalg.norm(record.spread.root, axis=1)
+    errors[parameters.free] = np.linalg.norm(fit.spread.root, axis=1)
     for block, span in zip(parameters.blocks, parameters.slices, strict=True):
         scale = span.start + block.slopes
         if not block.family.gaussian or not 0 < errors[scale] <= _VAGUE_EXTRA:
             continue
         rows = 0.5 / errors[scale] ** 2  # the complete rows that would know σ as well
-        observed = record.nobs - record.gaps.get(block.node.name, 0)
+        observed = fit.nobs - fit.gaps.get(block.node.name, 0)
         spent = block.free[: block.slopes].sum() / observed
         df = max(rows * (1 - spent), min(rows, _LEAST_DF))
         above = scipy.special.ndtr((thetas[:, scale] - estimate[scale]) / errors[scale])
@@ -70,7 +93,8 @@ def _allow_for_few_rows(record: Fitted, thetas: np.ndarray) -> None:
 
 
 def bootstrap_draws(fit: Fitted, streams: list[np.random.Generator]) -> np.ndarray:
-    refitter, thetas = Refitter(fit), []
+    refitter = Refitter(fit)
+    thetas = []
     with progress(len(streams), "Refitting") as bar:
         for rng in streams:
             thetas.append(refitter.estimate(fit.binding.units.resample(rng), rng))
