@@ -1,119 +1,43 @@
-"""Formula text to terms. The only module that uses formulaic, and only to parse."""
+"""Formula text to terms. The only module that uses formulaic, and only for its grammar.
 
-import ast
+The terms are multiplied out here, so that the work is bounded, and so that what R and formulaic
+read differently is refused.
+"""
+
 import functools
-import keyword
 import re
-import unicodedata
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
 from typing import Any
 
-from stemic.core.errors import StemicError, nearest
+from stemic.core.errors import StemicError
+from stemic.formula.factors import Special, read_factor
+from stemic.formula.terms import Factor, Formula, Syntax, Term, quote
+from stemic.formula.tokens import Kind, Token, scan, shorten, unparsable
+
+__all__ = ["Factor", "Formula", "Syntax", "Term", "parse", "quote"]
 
 MAX_LENGTH = 20_000
-MAX_DEPTH = 30
 MAX_TERMS = 2_000
+_MAX_PRODUCTS = 1_000_000  # of two terms, in one formula: a fraction of a second
 
-MATH = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
-FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "missing")
-_FROM_R = {
-    "factor": "Write C(x).",
-    "as.factor": "Write C(x).",
-    "ns": "Write cr(x, df=4) for a natural spline.",
-    "is.na": "Write missing(x).",
-    "Surv": "Put the time on the left, and name the event column with event=.",
-}
-_OPERATORS = {
-    ast.Add: "add",
-    ast.Sub: "sub",
-    ast.Mult: "mul",
-    ast.Div: "div",
-    ast.Pow: "pow",
-    ast.BitAnd: "and",
-    ast.BitOr: "or",
-    ast.Lt: "lt",
-    ast.LtE: "le",
-    ast.Gt: "gt",
-    ast.GtE: "ge",
-    ast.Eq: "eq",
-    ast.NotEq: "ne",
+_SUPPORTED_IN = {
+    "offset": "An analysis takes it, as in st.Regression('k ~ x + offset(log(t))', 'poisson'). In "
+    "a node, write it as an ordinary term, and hold its coefficient at 1 with fixed=.",
+    "strata": "A Cox analysis takes it, as in st.Regression('t ~ x + strata(site)', 'cox', "
+    "event='died'). Elsewhere, write C(site).",
 }
 
-# ("col", name), ("const", value), ("call", function, arguments, keywords) or (operator, a, b)
-Syntax = tuple[Any, ...]
+# Terms in their order. The value lists a term's factors by number, and the key has those bits set.
+_Terms = dict[int, tuple[int, ...]]
+_Node = Any  # of formulaic's tree: a token, or an operator with its arguments
 
 
-@dataclass(frozen=True)
-class Factor:
-    name: str = field(compare=False)  # as formulaic names it
-    code: str = field(compare=False)  # as a formula spells it
-    syntax: Syntax
+def parse(text: str, specials: Collection[str] = ()) -> Formula:
+    """Parse ``"response ~ terms"``, allowing only the known functions. Nothing is evaluated.
 
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns whose values it reads."""
-        return _names(self.syntax, indicators=False)
-
-    @property
-    def indicators(self) -> tuple[str, ...]:
-        """The columns whose missingness it reads."""
-        return _names(self.syntax, indicators=True)
-
-
-@dataclass(frozen=True)
-class Term:
-    factors: tuple[Factor, ...]
-
-    @property
-    def name(self) -> str:
-        return ":".join(factor.name for factor in self.factors)
-
-    @property
-    def code(self) -> str:
-        return ":".join(factor.code for factor in self.factors)
-
-    @property
-    def key(self) -> frozenset[Factor]:
-        """What two spellings of one term share."""
-        return frozenset(self.factors)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(c for factor in self.factors for c in factor.columns))
-
-    @property
-    def indicators(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(c for factor in self.factors for c in factor.indicators))
-
-
-@dataclass(frozen=True)
-class Formula:
-    responses: tuple[Factor, ...]
-    terms: tuple[Term, ...]
-    intercept: bool
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns that the right side reads."""
-        return tuple(dict.fromkeys(c for term in self.terms for c in term.columns))
-
-    @property
-    def indicators(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(c for term in self.terms for c in term.indicators))
-
-    def __str__(self) -> str:
-        right = ([] if self.intercept else ["0"]) + [term.code for term in self.terms]
-        return f"{' + '.join(f.code for f in self.responses)} ~ {' + '.join(right) or '1'}"
-
-
-def quote(column: str) -> str:
-    """Spell a column as a formula must."""
-    plain = all(part.isidentifier() and not keyword.iskeyword(part) for part in column.split("."))
-    return column if plain and unicodedata.is_normalized("NFKC", column) else f"`{column}`"
-
-
-def parse(text: str) -> Formula:
-    """Parse ``"response ~ terms"``, allowing only the known functions. Nothing is evaluated."""
+    `specials` lists those of "offset" and "strata" that the caller will use. The others are
+    refused, so that none can be ignored.
+    """
     if not isinstance(text, str):
         raise StemicError(f"A formula is text such as 'y ~ x + z', not {text!r}.")
     if len(text) > MAX_LENGTH:
@@ -122,207 +46,261 @@ def parse(text: str) -> Formula:
             "Use fewer terms or shorter column names."
         )
     try:
-        return _parse(text)
+        formula = _parse(text)
+        for function, used in (("offset", formula.offsets), ("strata", formula.strata)):
+            if used and function not in specials:
+                raise StemicError(f"{function}() is not supported here. {_SUPPORTED_IN[function]}")
+    except (RecursionError, MemoryError):
+        fault = "a term is too long. Compute it as a column first."
     except StemicError as error:
-        raise StemicError(f"In the formula {_shorten(text)!r}: {error}") from None
-
-
-def _shorten(text: str) -> str:
-    return text if len(text) <= 120 else text[:117] + "..."
+        fault = str(error)
+    else:
+        return formula
+    raise StemicError(f"In the formula {shorten(text)!r}: {fault}")
 
 
 @functools.lru_cache(maxsize=4096)
 def _parse(text: str) -> Formula:
-    import formulaic
-    from formulaic.parser import DefaultFormulaParser
-
-    masked, aliases = _mask_backticks(text)
-    _check_shape(masked)
-    try:
-        _count_terms(DefaultFormulaParser().get_ast(masked))
-        parsed: Any = formulaic.Formula(masked)
-        left, right = parsed.lhs, parsed.rhs
-    except StemicError:
-        raise
-    except (RecursionError, MemoryError):
-        raise StemicError("it has too many terms. Use fewer.") from None
-    except Exception as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        raise StemicError(
-            f"it cannot be parsed ({reason}). Write 'y ~ a + b', and put backticks around a "
-            "name that has spaces or symbols, or is a Python keyword."
-        ) from None
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
-        raise StemicError("'|' is not supported between terms. Join terms with '+'.")
-    if not len(left) or any(len(term.factors) != 1 for term in left):
-        raise StemicError("the left of '~' must name the response.")
-    terms = (Term(tuple(_factor(f, aliases) for f in t.factors)) for t in right if str(t) != "1")
+    outline, factors = _outline(text)
+    left, right = _sides(outline)
+    responses = _responses(left, factors)
+    expansion = _Expansion(factors)
+    intercept = True
+    terms: _Terms = {}
+    specials: list[Special] = []
+    for added, node in _summands(right):
+        if _is_one(node):
+            intercept = added
+        elif added and isinstance(special := _factor_at(node, factors), Special):
+            specials.append(special)
+        else:
+            terms = _combine(terms, added, expansion.terms(node))
+    if not expansion.nesting.keys() <= terms.keys():
+        raise _ambiguous_nesting()
+    by_degree = sorted(terms.values(), key=len)
     return Formula(
-        tuple(_factor(term.factors[0], aliases) for term in left),
-        tuple({term.key: term for term in terms}.values()),
-        any(str(term) == "1" for term in right),
+        responses=responses,
+        terms=_distinct([Term(tuple(map(expansion.factor, numbers))) for numbers in by_degree]),
+        intercept=intercept,
+        offsets=_arguments(specials, "offset"),
+        strata=_arguments(specials, "strata"),
     )
 
 
-def _mask_backticks(text: str) -> tuple[str, dict[str, str]]:
-    """Swap each backticked name for an identifier, since formulaic confuses similar ones."""
-    aliases: dict[str, str] = {}
+def _outline(text: str) -> tuple[str, list[Factor | Special]]:
+    """Return the formula with f0, f1, ... in place of its distinct factors, and those factors."""
+    numbers: dict[tuple[Factor | Special, str], int] = {}
+    words = []
+    for piece in scan(text):
+        if not isinstance(piece, Token):
+            factor = read_factor(piece)
+            name = factor.name if isinstance(factor, Factor) else factor.function
+            words.append(f"f{numbers.setdefault((factor, name), len(numbers))}")
+        elif piece.kind is Kind.TEXT or (piece.kind is Kind.NUMBER and not piece.text.isdigit()):
+            raise _not_a_term(piece.text)
+        elif piece.kind is not Kind.SPACE:
+            words.append(piece.text)
+    return " ".join(words), [factor for factor, _ in numbers]
 
-    def swap(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        return aliases.setdefault(match[1], f"_stemic{len(aliases)}_")
 
-    masked = re.sub(r"`([^`]*)`|\"[^\"]*\"|'[^']*'", swap, text)
-    return masked, {alias: name for name, alias in aliases.items()}
+def _sides(outline: str) -> tuple[_Node, _Node]:
+    from formulaic.parser import DefaultFormulaParser  # slow to import
 
-
-def _check_shape(masked: str) -> None:
-    bare = re.sub(r"\"[^\"]*\"|'[^']*'", "", masked)
-    if "~" not in bare:
+    if "~" not in outline:
         raise StemicError("it has no '~'. Write 'response ~ terms', or 'response ~ 1'.")
-    if re.search(r"(?<![\w.])\.(?![\w.])", bare):
-        raise StemicError("'.' is not supported. List the terms.")
-    if re.search(r"(?<![\w.)\]])\(\s*[01]\s*(\+[^()|]*)?\|", bare):
+    if re.search(r"\( [01] (\+[^()|]*)?\|", outline):
         raise StemicError("random effects are not supported. For a few groups, write C(group).")
-    depth = 0
-    for character in bare:
-        depth += (character in "([{") - (character in ")]}")
-        if depth > MAX_DEPTH:
-            raise StemicError(f"brackets nest more than {MAX_DEPTH} deep. Simplify it.")
+    if "|" in outline:
+        raise StemicError("'|' is not supported between terms. Join terms with '+'.")
+    if re.search(r"[&!<>=]", outline):
+        raise StemicError("a comparison or a condition goes inside I(...), as in I(x > 0).")
+    if re.search(r"[:*/^%] [-+]", outline):
+        raise unparsable("a sign follows another operator")
+    try:
+        tree: _Node = DefaultFormulaParser().get_ast(outline)
+    except Exception:  # its messages would speak of the placeholders
+        raise unparsable("an operator, a term or a bracket is missing or out of place") from None
+    if _symbol(tree) != "~" or len(tree.args) != 2:
+        raise StemicError("the left of '~' must name the response.")
+    return tree.args[0], tree.args[1]
 
 
-def _count_terms(node: Any) -> int:
-    """Bound the number of terms before formulaic expands them."""
-    total = 0
-    while getattr(getattr(node, "operator", None), "symbol", "") in ("+", "-") and node.args[1:]:
-        total += _count_terms(node.args[1])
+def _responses(left: _Node, factors: list[Factor | Special]) -> tuple[Factor, ...]:
+    responses = []
+    for added, node in _summands(left):
+        factor = _factor_at(node, factors)
+        if not added or not isinstance(factor, Factor):
+            raise StemicError("the left of '~' must name the response.")
+        responses.append(factor)
+    return tuple(dict.fromkeys(responses))
+
+
+def _distinct(terms: list[Term]) -> tuple[Term, ...]:
+    """Keep one of the terms that differ only in spelling, as log(x) and np.log(x) do."""
+    for term in terms:
+        if len(term.key) < len(term.factors):
+            raise StemicError(
+                f"the term {term.code!r} spells one factor in two ways. Spell it alike "
+                "throughout, and write I(x ** 2) for a square."
+            )
+    return tuple({term.key: term for term in terms}.values())
+
+
+def _arguments(specials: list[Special], function: str) -> tuple[Factor, ...]:
+    calls = [special for special in specials if special.function == function]
+    return tuple(dict.fromkeys(factor for call in calls for factor in call.arguments))
+
+
+def _symbol(node: _Node) -> str | None:
+    return node.operator.symbol if hasattr(node, "operator") else None
+
+
+def _is_one(node: _Node) -> bool:
+    """Whether a node is the intercept. formulaic has already turned 0 into -1."""
+    return _symbol(node) is None and node.token == "1"
+
+
+def _number_at(node: _Node) -> int | None:
+    is_factor = _symbol(node) is None and node.token.startswith("f")
+    return int(node.token[1:]) if is_factor else None
+
+
+def _factor_at(node: _Node, factors: list[Factor | Special]) -> Factor | Special | None:
+    number = _number_at(node)
+    return None if number is None else factors[number]
+
+
+def _summands(node: _Node) -> Iterator[tuple[bool, _Node]]:
+    """Yield the parts of a sum from left to right, each with whether it is added or removed."""
+    parts = []
+    while _symbol(node) in ("+", "-") and len(node.args) == 2:
+        parts.append((_symbol(node) == "+", node.args[1]))
         node = node.args[0]
-    if not hasattr(node, "operator"):
-        total += 1
-    else:
-        counts = [_count_terms(argument) for argument in node.args]
-        symbol = node.operator.symbol
-        if symbol in ("**", "^") and counts[0] == 1:
+    parts.append((True, node))
+    for added, part in reversed(parts):
+        if added and _symbol(part) == "+" and len(part.args) == 2:
+            inner = list(_summands(part))
+            if all(sign for sign, _ in inner):  # then the brackets around it change nothing
+                yield from inner
+                continue
+        yield added, part
+
+
+def _combine(terms: _Terms, added: bool, others: _Terms) -> _Terms:
+    if not added:
+        return {key: term for key, term in terms.items() if key not in others}
+    total = terms | {key: term for key, term in others.items() if key not in terms}
+    if len(total) > MAX_TERMS:
+        raise _too_many_terms()
+    return total
+
+
+class _Expansion:
+    """Multiplies out the operators between terms."""
+
+    def __init__(self, factors: list[Factor | Special]) -> None:
+        self.factors = factors
+        self.products = 0
+        self.nesting: _Terms = {}  # what formulaic would add for %in%, and R would not
+
+    def factor(self, number: int) -> Factor:
+        factor = self.factors[number]
+        if isinstance(factor, Special):
+            raise StemicError(
+                f"{factor.function}() can only be added, with '+'. It has no coefficient to "
+                "remove or to interact: for a slope in each group, write C(group):x."
+            )
+        return factor
+
+    def terms(self, node: _Node) -> _Terms:
+        symbol = _symbol(node)
+        if symbol is None:
+            return self._single(node)
+        if len(node.args) != 2 or symbol == "~":
+            raise StemicError(
+                f"a '{symbol}' is out of place. Remove the intercept or a term outside any "
+                "brackets, as in 'y ~ 0 + a * b - a'."
+            )
+        if symbol in ("+", "-"):
+            total: _Terms = {}
+            for added, part in _summands(node):
+                total = _combine(total, added, self.terms(part))
+            return total
+        left = self.terms(node.args[0])
+        if symbol in ("**", "^"):
+            return self._power(left, node.args[1], symbol)
+        right = self.terms(node.args[1])
+        if symbol == ":":
+            return self._product(left, right)
+        if symbol == "*":
+            return _combine(_combine(left, True, right), True, self._product(left, right))
+        if symbol == "/":
+            return _combine(left, True, self._product(_all_factors(left), right))
+        if _symbol(node.args[0]) in ("*", "/"):  # R binds %in% before these, and formulaic after
+            raise _ambiguous_nesting()
+        self.nesting |= right
+        return self._product(_all_factors(right), left)
+
+    def _single(self, node: _Node) -> _Terms:
+        if _is_one(node):
+            raise StemicError(
+                "0 or 1 is inside brackets or an interaction, where R and formulaic read it "
+                "differently. Put it first, as in 'y ~ 0 + x'."
+            )
+        number = _number_at(node)
+        if number is None:
+            raise _not_a_term(node.token)
+        self.factor(number)
+        return {1 << number: (number,)}
+
+    def _product(self, left: _Terms, right: _Terms) -> _Terms:
+        self.products += len(left) * len(right)
+        if self.products > _MAX_PRODUCTS:
+            raise _too_many_terms()
+        result: _Terms = {}
+        for left_key, left_term in left.items():
+            for right_key, right_term in right.items():
+                if left_key | right_key not in result:
+                    result[left_key | right_key] = tuple(dict.fromkeys(left_term + right_term))
+            if len(result) > MAX_TERMS:
+                raise _too_many_terms()
+        return result
+
+    def _power(self, base: _Terms, exponent: _Node, symbol: str) -> _Terms:
+        if len(base) == 1:
             raise StemicError(
                 f"'{symbol}' between terms makes interactions, so it does nothing to one term. "
                 "Write I(x ** 2) for a square."
             )
-        if symbol in ("**", "^"):
-            power = int(node.args[1].token) if str(node.args[1]).isdigit() else 1
-            # formulaic builds every ordered product before it drops repeats.
-            total += max(counts[0], 2) ** min(power, 64) // 25 + counts[0]
-        elif symbol == ":":
-            total += counts[0] * counts[1]
-        else:
-            total += sum(counts) + (counts[0] * counts[1] if symbol == "*" else 0)
-    if total > MAX_TERMS:
-        raise StemicError(f"it expands to more than {MAX_TERMS:,} terms. Use fewer interactions.")
-    return total
+        if _symbol(exponent) or not re.fullmatch("[1-9][0-9]{0,8}", exponent.token):
+            raise StemicError(f"'{symbol}' between terms needs a whole number, as in (a + b) ** 2.")
+        result = base
+        for _ in range(int(exponent.token) - 1):
+            previous = result
+            result = self._product(result, base)
+            if len(result) == len(previous):
+                break
+        return result
 
 
-def _factor(factor: Any, aliases: dict[str, str]) -> Factor:
-    kind = factor.eval_method.name
-    if kind == "LOOKUP":
-        column = aliases.get(factor.expr, factor.expr)
-        name = "`Intercept`" if column == "Intercept" else column  # not the constant
-        return Factor(name, quote(column), ("col", column))
-    if kind == "LITERAL":
-        raise StemicError(
-            f"{factor.expr} is not a term. Put backticks around a column of that name, "
-            "and arithmetic inside I(...)."
-        )
-    tree = ast.parse(factor.expr, mode="eval").body
-    name = re.sub(r"_stemic\d+_", lambda m: f"`{aliases.get(m[0], m[0])}`", factor.expr)
-    code = name if isinstance(tree, ast.Call) else f"{{{name}}}"
-    return Factor(name, code, _syntax(tree, aliases, 0))
+def _all_factors(terms: _Terms) -> _Terms:
+    """Return the one term that crosses every factor of some terms."""
+    numbers = tuple(dict.fromkeys(number for term in terms.values() for number in term))
+    return {sum(1 << number for number in numbers): numbers}
 
 
-def _dotted(node: ast.expr) -> str | None:
-    if isinstance(node, ast.Attribute) and (stem := _dotted(node.value)):
-        return f"{stem}.{node.attr}"
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def _syntax(node: ast.expr, aliases: dict[str, str], depth: int) -> Syntax:
-    if depth > 10 * MAX_DEPTH:
-        raise StemicError("a term is too long. Compute it as a column first.")
-
-    def inner(child: ast.expr) -> Syntax:
-        return _syntax(child, aliases, depth + 1)
-
-    if name := _dotted(node):
-        return ("col", aliases.get(name, name))
-    match node:
-        case ast.Constant(value=str() | int() | float() as value):
-            return ("const", value)
-        case ast.List(elts=items) | ast.Tuple(elts=items):
-            return ("const", tuple(_constant(inner(item)) for item in items))
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            value_, factor = inner(operand), -1 if isinstance(sign, ast.USub) else 1
-            if value_[0] == "const" and isinstance(value_[1], int | float):
-                return ("const", factor * value_[1])
-            return ("mul", ("const", factor), value_)
-        case ast.BinOp(left=a, op=op, right=b) if type(op) in _OPERATORS:
-            return (_OPERATORS[type(op)], inner(a), inner(b))
-        case ast.BinOp(op=ast.BitXor()):
-            raise StemicError("a power is written with '**', as in I(x ** 2).")
-        case ast.Compare(left=a, ops=ops, comparators=rest) if all(
-            type(o) in _OPERATORS for o in ops
-        ):
-            sides = [inner(side) for side in (a, *rest)]
-            tests = [(_OPERATORS[type(o)], *sides[i : i + 2]) for i, o in enumerate(ops)]
-            return functools.reduce(lambda both, test: ("and", both, test), tests)
-        case ast.Call(func=function, args=arguments, keywords=keywords):
-            called = re.sub(r"^(np|numpy)\.", "", _dotted(function) or ast.unparse(function))
-            options = tuple((k.arg, inner(k.value)) for k in keywords)
-            return _call(called, tuple(map(inner, arguments)), options)
-    raise StemicError(
-        f"{_shorten(ast.unparse(node))!r} is not allowed. A term may use arithmetic, comparisons "
-        f"and the functions {', '.join(FUNCTIONS)}."
+def _not_a_term(text: str) -> StemicError:
+    return StemicError(
+        f"{shorten(text)} is not a term. Put backticks around a column of that name, and "
+        "arithmetic inside I(...)."
     )
 
 
-def _call(function: str, arguments: tuple[Syntax, ...], options: tuple[Any, ...]) -> Syntax:
-    given = [*arguments, *(value for _, value in options)]
-    if function in ("Treatment", "contr.treatment") and len(given) <= 1:
-        return ("const", _constant(given[0]) if given else None)
-    if function in _FROM_R:
-        raise StemicError(f"{function}() is from R. {_FROM_R[function]}")
-    if function not in FUNCTIONS:
-        raise StemicError(
-            f"the function {function!r} is not allowed. {nearest(function, FUNCTIONS)} "
-            "Compute anything else as a column first."
-        )
-    if not arguments or (len(given) > 1 and function not in ("C", "poly", "bs", "cr")):
-        raise StemicError(f"{function}() takes one column or expression.")
-    if function == "I":
-        return arguments[0]
-    if function == "missing" and arguments[0][0] != "col":
-        raise StemicError("missing() takes the name of a column.")
-    constants = tuple(("const", _constant(argument)) for argument in arguments[1:])
-    return (
-        "call",
-        function,
-        (arguments[0], *constants),
-        tuple((k, _constant(v)) for k, v in options),
+def _too_many_terms() -> StemicError:
+    return StemicError(f"it expands to more than {MAX_TERMS:,} terms. Use fewer interactions.")
+
+
+def _ambiguous_nesting() -> StemicError:
+    return StemicError(
+        "R and formulaic read this '%in%' differently. Write a / b for a + a:b, or a:b alone."
     )
-
-
-def _constant(syntax: Syntax) -> Any:
-    if syntax[0] != "const":
-        raise StemicError("a function's options must be plain numbers or quoted text.")
-    return syntax[1]
-
-
-def _names(syntax: Syntax, indicators: bool) -> tuple[str, ...]:
-    match syntax:
-        case ("const", _):
-            return ()
-        case ("col", name):
-            return () if indicators else (name,)
-        case ("call", "missing", (("col", name),), _):
-            return (name,) if indicators else ()
-        case ("call", _, (first, *_), _):
-            return _names(first, indicators)
-    return tuple(dict.fromkeys(n for side in syntax[1:] for n in _names(side, indicators)))

@@ -3,9 +3,9 @@
 import inspect
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,25 @@ from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, nearest, quoted
 from stemic.formula import bases
-from stemic.formula.expressions import COMPARISONS, Expression, evaluate, is_logical, product, reads
-from stemic.formula.parsing import Factor, Formula, Syntax
+from stemic.formula.expressions import (
+    COMPARISONS,
+    ONE,
+    Expression,
+    evaluate,
+    is_logical,
+    product,
+    reads,
+)
+from stemic.formula.parsing import Factor, Formula, Syntax, Term
 from stemic.model.frames import Schema, Values, check_levels, labels_of, refuse_unseen
 
 MAX_COLUMNS = 2_000
+MAX_CELLS = 500_000_000
+_MAX_CROSSED = 10  # categories in one term: its coding looks at every subset of them
+# A schema with this statistic is from format version 1, whose designs must stay as they were: a
+# spline's columns did not depend on the other terms, and two columns could share a name.
+CODING_OF_VERSION_1 = ("coding of version 1", ONE)
+_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 _BASES: dict[str, Any] = {
     "poly": bases.polynomial,
     "bs": bases.b_spline,
@@ -40,12 +54,20 @@ class Column:
 
 
 @dataclass(frozen=True)
-class _Coded:
-    """A factor's labelled columns. A category has one for every level, its reference first."""
+class _Part:
+    """One column of a factor."""
 
-    columns: list[tuple[str, Expression]]
-    categorical: bool = False
-    order: tuple[int, ...] = ()  # of the levels when none is dropped
+    name: str
+    exact_name: str  # with the name and the level quoted, for when two names would be the same
+    expression: Expression
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """A factor's columns. Those of a category, and of some splines, sum to the constant."""
+
+    full: list[_Part]
+    reduced: list[_Part] | None = None  # less one, if they span the constant
 
 
 def declared_categories(formula: Formula) -> set[str]:
@@ -66,8 +88,11 @@ class Designer:
     """Builds designs over one frame, learning levels, knots and centres into its schema."""
 
     def __init__(self, frame: pd.DataFrame, values: Values, schema: Schema) -> None:
-        self.frame, self.values, self.schema = frame, values, schema
-        self._coded: dict[Factor, _Coded] = {}
+        self.frame = frame
+        self.values = values
+        self.schema = schema
+        self._as_version_1 = CODING_OF_VERSION_1 in schema.statistics
+        self._coded: dict[tuple[Factor, str], _Coded] = {}  # each spelling names its columns
 
     @classmethod
     def without_data(cls, schema: Schema) -> "Designer":
@@ -82,20 +107,36 @@ class Designer:
         """
         constant = formula.intercept if intercept is None else intercept
         columns = [Column("Intercept", "Intercept", ())] if constant else []
+        exact_names = [column.name for column in columns]
         spanned: set[frozenset[Factor]] = {frozenset()} if constant else set()
-        for term in formula.terms:
+        for term, term_name in zip(formula.terms, term_names(formula), strict=True):
             coded = {factor: self._code(factor) for factor in term.factors}
             for coding in _codings(coded, spanned):
-                parts = [_part(f, coded[f], coding[f]) for f in term.factors if f in coding]
-                if len(columns) + math.prod(map(len, parts)) > MAX_COLUMNS:
-                    raise StemicError(
-                        f"The term {term.name!r} takes the design past {MAX_COLUMNS:,} columns. "
-                        "Merge levels, or drop the interaction."
-                    )
-                for combination in itertools.product(*parts[::-1]):
-                    names, factors = zip(*combination[::-1], strict=True)
-                    columns.append(Column(":".join(names), term.name, factors))
-        return columns
+                parts = [_parts(coded[f], coding[f]) for f in term.factors if f in coding]
+                self._check_size(term, len(columns) + math.prod(map(len, parts)))
+                # As in R and formulaic, the first factor varies fastest.
+                for backwards in itertools.product(*parts[::-1]):
+                    chosen = backwards[::-1]
+                    name = ":".join(part.name for part in chosen)
+                    columns.append(Column(name, term_name, tuple(p.expression for p in chosen)))
+                    exact_names.append(":".join(part.exact_name for part in chosen))
+        if self._as_version_1:
+            return columns
+        names = _distinct([column.name for column in columns], exact_names)
+        return [replace(column, name=name) for column, name in zip(columns, names, strict=True)]
+
+    def _check_size(self, term: Term, width: int) -> None:
+        if width > MAX_COLUMNS:
+            raise StemicError(
+                f"The term {term.name!r} takes the design past {MAX_COLUMNS:,} columns. "
+                "Merge levels, or drop the interaction."
+            )
+        if width * len(self.frame) > MAX_CELLS:
+            raise StemicError(
+                f"The term {term.name!r} takes the design to {width:,} columns of "
+                f"{len(self.frame):,} rows, and the limit is {MAX_CELLS:,} cells. Merge levels, "
+                "drop the term, or use fewer rows."
+            )
 
     def scalar(self, factor: Factor) -> Expression:
         """Return the expression of a factor that must be one numeric column, such as a response."""
@@ -108,7 +149,8 @@ class Designer:
             return [(label, float(code)) for code, label in enumerate(text)]
         if is_logical(expression):
             return [(False, 0.0), (True, 1.0)]
-        name, observed = ", ".join(sorted(reads(expression))), self.observed(expression)
+        name = ", ".join(sorted(reads(expression)))
+        observed = self.observed(expression)
 
         def learn() -> list[Any]:
             found = check_levels(name, np.unique(observed).tolist())
@@ -127,11 +169,13 @@ class Designer:
         return result[np.isfinite(result)]
 
     def _code(self, factor: Factor) -> _Coded:
-        if factor not in self._coded:
+        if (factor, factor.name) not in self._coded:
             if not factor.columns and not factor.indicators:
                 raise StemicError(f"The term {factor.name!r} reads no column. Remove it.")
-            self._coded[factor] = self._build(factor)
-        return self._coded[factor]
+            # A stored fit keeps its coefficients' names where a factor is now spelt otherwise.
+            name = self.schema.statistics.get(("name", factor.syntax), factor.name)
+            self._coded[factor, factor.name] = self._build(replace(factor, name=name))
+        return self._coded[factor, factor.name]
 
     def _build(self, factor: Factor) -> _Coded:
         match factor.syntax:
@@ -149,7 +193,7 @@ class Designer:
             case ("call", function, (first, *rest), options) if function in _BASES:
                 inner = self._checked(self._expression(first), factor)
                 return self._basis(factor, inner, [value for _, value in rest], dict(options))
-        return _Coded([("", self.scalar(factor))])
+        return _Coded([_part(factor, "", self.scalar(factor))])
 
     def _category(self, factor: Factor, inner: Expression, reference: Any) -> _Coded:
         levels = self.levels(inner)
@@ -164,9 +208,18 @@ class Designer:
                 f"The term {factor.name!r} has no level {reference!r}. {nearest(reference, labels)}"
             )
         first = 0 if reference is None else labels.index(reference)
-        ranks = sorted(range(len(levels)), key=lambda i: i != first)
-        columns = [(str(levels[i][0]), ("is", inner, levels[i][1])) for i in ranks]
-        return _Coded(columns, True, tuple(ranks.index(i) for i in range(len(ranks))))
+
+        def indicator(prefix: str, label: Any, value: float) -> _Part:
+            return _Part(
+                name=f"{factor.name}[{prefix}{label}]",
+                exact_name=f"{_exact_name(factor)}[{prefix}{label!r}]",
+                expression=("is", inner, value),
+            )
+
+        return _Coded(
+            full=[indicator("", *level) for level in levels],
+            reduced=[indicator("T.", *level) for i, level in enumerate(levels) if i != first],
+        )
 
     def _basis(
         self, factor: Factor, inner: Expression, arguments: list[Any], options: dict[str, Any]
@@ -186,13 +239,22 @@ class Designer:
                 ) from None
 
         breaks, tables = self.schema.recall("basis", factor.syntax, learn)
-        start = 0 if options.get("include_intercept") else 1
-        return _Coded(
-            [
-                (f"[{j}]", ("piecewise", inner, tuple(breaks), tuple(map(tuple, table))))
-                for j, table in enumerate(tables, start)
+
+        def numbered(chosen: list[Any], start: int) -> list[_Part]:
+            return [
+                _part(factor, f"[{j}]", ("piecewise", inner, tuple(breaks), tuple(map(tuple, t))))
+                for j, t in enumerate(chosen, start)
             ]
-        )
+
+        if self._as_version_1:
+            return _Coded(numbered(tables, 0 if options.get("include_intercept") else 1))
+        given = inspect.signature(function).bind(None, *arguments, **options).arguments
+        if given.get("include_intercept"):
+            return _Coded(full=numbered(tables, 0), reduced=numbered(tables[1:], 1))
+        if function is bases.natural_spline and not given.get("constraints"):
+            full = numbered([bases.complement(tables), *tables], 1)
+            return _Coded(full=full, reduced=numbered(tables, 1))
+        return _Coded(numbered(tables, 1))
 
     def _expression(self, syntax: Syntax) -> Expression:
         match syntax:
@@ -220,6 +282,8 @@ class Designer:
                         f"Column {name!r} has no level {level!r}. {nearest(level, levels)}"
                     )
                 return (test, ("col", name), ("const", float(levels.index(level))))
+            case (test, ("const", str()) as level, ("col", _) as column) if test in _MIRRORED:
+                return self._expression((_MIRRORED[test], column, level))
         return (syntax[0], *map(self._expression, syntax[1:]))
 
     def _function(self, function: str, argument: Syntax) -> Expression:
@@ -263,11 +327,14 @@ class Designer:
 def _codings(
     coded: dict[Factor, _Coded], spanned: set[frozenset[Factor]]
 ) -> list[dict[Factor, bool]]:
-    """Span what a term adds to earlier terms. True marks a category coded with all its levels."""
-    numeric = [factor for factor in coded if not coded[factor].categorical]
-    categories = [factor for factor in coded if coded[factor].categorical]
-    if len(categories) > 10:
-        raise StemicError("A term crosses more than 10 categories. Use a smaller interaction.")
+    """Span what a term adds to earlier terms. True marks a factor with its full columns."""
+    numeric = [factor for factor in coded if coded[factor].reduced is None]
+    # A spline that spans the constant is coded as a category is.
+    categories = [factor for factor in coded if coded[factor].reduced is not None]
+    if len(categories) > _MAX_CROSSED:
+        raise StemicError(
+            f"A term crosses more than {_MAX_CROSSED} categories. Use a smaller interaction."
+        )
     codings: list[dict[Factor, bool]] = []
     for size in range(len(categories) + 1):
         for chosen in itertools.combinations(categories, size):
@@ -295,9 +362,26 @@ def _absorbable(
     return None
 
 
-def _part(factor: Factor, coded: _Coded, full: bool) -> list[tuple[str, Expression]]:
-    if not coded.categorical:
-        return [(factor.name + label, expression) for label, expression in coded.columns]
-    if full:
-        return [(f"{factor.name}[{coded.columns[i][0]}]", coded.columns[i][1]) for i in coded.order]
-    return [(f"{factor.name}[T.{label}]", expression) for label, expression in coded.columns[1:]]
+def term_names(formula: Formula) -> list[str]:
+    """Name each term, telling apart such as the column `a:b` and the interaction a:b."""
+    exact_names = [":".join(map(_exact_name, term.factors)) for term in formula.terms]
+    return _distinct([term.name for term in formula.terms], exact_names)
+
+
+def _distinct(names: list[str], exact_names: list[str]) -> list[str]:
+    counts = Counter(names)
+    pairs = zip(names, exact_names, strict=True)
+    chosen = [name if counts[name] == 1 else exact for name, exact in pairs]
+    return chosen if len(set(chosen)) == len(chosen) else exact_names
+
+
+def _exact_name(factor: Factor) -> str:
+    return factor.name if factor.code == "Intercept" else factor.code
+
+
+def _part(factor: Factor, suffix: str, expression: Expression) -> _Part:
+    return _Part(factor.name + suffix, _exact_name(factor) + suffix, expression)
+
+
+def _parts(coded: _Coded, full: bool) -> list[_Part]:
+    return coded.full if full or coded.reduced is None else coded.reduced

@@ -1,7 +1,9 @@
 """A user's frame as arrays of numbers, and what was learned in reading it."""
 
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from stemic.core.notes import Note, remark
 from stemic.formula.expressions import Expression
 
 MAX_LEVELS = 200
+_EXACT_IN_FLOAT = 2**53
 
 # One float array for each column: its numbers, or the positions of its text levels. NaN is missing.
 Values = dict[str, np.ndarray]
@@ -43,7 +46,8 @@ class Schema:
         notes: list[Note] | None = None,
     ) -> Values:
         """Read columns as numbers. Text that looks numeric stays text only in `categorical`."""
-        labels, declared = labels_of(frame), set(categorical)
+        labels = labels_of(frame)
+        declared = set(categorical)
         values = {}
         for name in dict.fromkeys(names):
             series = frame[find_label(labels, name)]
@@ -57,20 +61,56 @@ class Schema:
 
 
 def check_frame(data: Any) -> pd.DataFrame:
-    """Refuse anything but a DataFrame with rows and distinct column names."""
-    if not isinstance(data, pd.DataFrame):
+    """Return a table as a pandas DataFrame with rows and distinct column names, or refuse it."""
+    frame = as_pandas(data)
+    if not isinstance(frame, pd.DataFrame):
         raise StemicError(
-            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
-            "Use stemic.read(path) for a file, or pandas.DataFrame(...)."
+            f"The data must be a pandas DataFrame, a polars frame or an Arrow table, not "
+            f"{type(data).__name__}. Use stemic.read(path) for a file, the table's own "
+            ".to_pandas() if it has one, or pandas.DataFrame(...)."
         )
-    if not len(data):
+    if not len(frame):
         raise StemicError("The data have no rows. Check the file or the filter that made them.")
-    labels_of(data)
+    labels_of(frame)
+    return frame
+
+
+def as_pandas(data: Any) -> Any:
+    """Convert a polars frame or an Arrow table. Return anything else as it is."""
+    # Whoever holds such a table has imported its library, so it need not be imported here.
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame):
+        columns = data.lazy().collect().get_columns()
+        return pd.DataFrame({column.name: _from_polars(column, polars) for column in columns})
+    arrow = sys.modules.get("pyarrow")
+    if arrow is not None and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return data.to_pandas()
     return data
+
+
+def _from_polars(column: Any, polars: ModuleType) -> pd.Series:
+    """Convert one column. Its own to_pandas would need pyarrow."""
+    dtype = column.dtype
+    if dtype == polars.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), dtype.categories.to_list(), ordered=True))
+    if dtype == polars.Categorical:
+        return pd.Series(column.to_list(), dtype="category")
+    if dtype == polars.Boolean:
+        return pd.Series(column.to_list(), dtype="boolean" if column.null_count() else bool)
+    if dtype.is_integer() and max(column.max() or 0, -(column.min() or 0)) > _EXACT_IN_FLOAT:
+        return pd.Series(pd.array(column.to_list()))
+    if dtype.is_integer() or dtype.is_float():
+        return pd.Series(column.to_numpy(), copy=True)
+    return pd.Series(column.to_list())
 
 
 def labels_of(frame: pd.DataFrame) -> dict[str, Any]:
     """Map each column's name in formulas to its label in the frame."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise StemicError(
+            "The columns are a MultiIndex, and a formula needs one name for each. Flatten them: "
+            "data.columns = ['_'.join(map(str, label)) for label in data.columns]."
+        )
     labels = {str(label): label for label in frame.columns.tolist()}
     if len(labels) < frame.shape[1]:
         names = pd.Index([str(label) for label in frame.columns])
@@ -172,7 +212,8 @@ def read_numbers(series: pd.Series, name: str) -> np.ndarray:
 
 
 def _codes(series: pd.Series, name: str, levels: list[Any]) -> np.ndarray:
-    cells, missing = series.astype(object), is_missing(series)
+    cells = series.astype(object)
+    missing = is_missing(series)
     codes = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(cells)
     refuse_unseen(name, (codes < 0) & ~missing, cells, levels)
     return np.where(missing, np.nan, codes)
