@@ -11,7 +11,7 @@ from sklearn.linear_model import lasso_path
 
 import stemic as st
 from stemic.core.handle import record_of
-from stemic.regression.design import Design
+from stemic.regression.bound import BoundRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore:Wald intervals")
 TERMS = ["age", "lwt", "C(race)", "smoke", "ui"]
@@ -99,9 +99,9 @@ def test_search_and_averaging_agree_with_brute_force(births, family, criterion):
 
 
 def path_of(regression, data):
-    design = Design(record_of(regression), data, {})
+    design = BoundRegression(record_of(regression), data, {})
     penalties, _, betas = design.selector(np.arange(len(data)), {}).path()
-    return penalties * design._scale[-1] / len(data), betas @ design._terms.to_user.T
+    return penalties * design.scales[-1] / len(data), betas @ design.terms.to_user.T
 
 
 def test_the_gaussian_path_and_its_choice_agree_with_scikit_learn(births):

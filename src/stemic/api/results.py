@@ -13,6 +13,7 @@ from stemic.display.summaries import inference_summary
 from stemic.inference.intervals import Inferred
 from stemic.inference.schemes import fit_complete
 from stemic.inference.wald_tests import JointTest
+from stemic.model.frames import check_frame
 from stemic.regression.specification import RegressionSpec
 
 
@@ -25,7 +26,9 @@ class Regression(Handle[RegressionSpec]):
     Parameters
     ----------
     formula : str
-        ``"outcome ~ terms"``. For Cox, the outcome is the time.
+        ``"outcome ~ terms"``. For Cox, the outcome is the time, and ``strata(site)`` gives each
+        site its own baseline hazard. ``offset(log(years))`` enters with a coefficient of 1.
+        Selection never removes either.
     family : {"gaussian", "binomial", "poisson", "cox"}
         Binomial models the second of the outcome's two levels.
     select : {None, "lasso", "stepwise", "exhaustive", "average"}
@@ -52,9 +55,16 @@ class Regression(Handle[RegressionSpec]):
         keep: str | Sequence[str] = (),
         ties: str = "efron",
     ) -> None:
-        self._hold(
-            RegressionSpec(formula, family, select, criterion, event=event, keep=keep, ties=ties)
+        record = RegressionSpec(
+            text=formula,
+            family=family,
+            select=select,
+            criterion=criterion,
+            event=None if event is None else str(event),
+            keep=(keep,) if isinstance(keep, str) else tuple(keep),
+            ties=ties,
         )
+        self._hold(record)
 
     def _hold(self, record: RegressionSpec) -> None:
         super()._hold(record)
@@ -79,7 +89,7 @@ class Regression(Handle[RegressionSpec]):
         Inference
             With Wald intervals, which ignore any selection.
         """
-        result = fit_complete(self._record, data, alpha)
+        result = fit_complete(self._record, check_frame(data), alpha)
         warn_of_doubts(result.notes)
         return wrap(Inference, result)
 

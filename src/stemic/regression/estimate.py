@@ -19,3 +19,6 @@ class Estimate:
     diagonal: bool = False  # only variances were given
     formula: str | None = None
     terms: tuple[str, ...] | None = None  # the formula's term that each coefficient belongs to
+    # The same analysis in the columns that its Predictor makes, if its own were standardised
+    # otherwise.
+    for_prediction: "Estimate | None" = None

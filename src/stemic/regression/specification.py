@@ -1,66 +1,86 @@
 """The built-in analysis: a regression with optional selection or averaging."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from dataclasses import KW_ONLY, dataclass
 
 from stemic.core.errors import StemicError, check_choice, nearest
-from stemic.formula.parsing import Term, parse
+from stemic.formula.parsing import Factor, Formula, Term, parse
 
 MAX_SEARCHED = {"gaussian": 20, "binomial": 16, "poisson": 16, "cox": 16}  # optional terms
 
 
+@dataclass(frozen=True, repr=False)
 class RegressionSpec:
-    def __init__(
-        self,
-        formula: str,
-        family: str = "gaussian",
-        select: str | None = None,
-        criterion: str = "aic",
-        *,
-        event: str | None = None,
-        keep: str | Sequence[str] = (),
-        ties: str = "efron",
-    ) -> None:
-        check_choice("family", family, tuple(MAX_SEARCHED))
-        check_choice("select", select, (None, "lasso", "stepwise", "exhaustive", "average"))
-        check_choice("criterion", criterion, ("aic", "bic"))
-        check_choice("ties", ties, ("efron", "breslow"))
-        self.formula = parse(formula)
-        if len(self.formula.responses) > 1 or self.formula.indicators:
+    text: str  # the formula, as the user wrote it
+    family: str = "gaussian"
+    select: str | None = None
+    criterion: str = "aic"
+    _: KW_ONLY
+    event: str | None = None
+    keep: tuple[str, ...] = ()
+    ties: str = "efron"
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, tuple(MAX_SEARCHED))
+        check_choice("select", self.select, (None, "lasso", "stepwise", "exhaustive", "average"))
+        check_choice("criterion", self.criterion, ("aic", "bic"))
+        check_choice("ties", self.ties, ("efron", "breslow"))
+        self._check_formula()
+        optional = len(self.formula.terms) - len(self.kept)
+        limit = MAX_SEARCHED[self.family]
+        if self.select in ("exhaustive", "average") and optional > limit:
             raise StemicError(
-                f"The analysis {formula!r} must have one outcome, and no missing() term."
+                f"select={self.select!r} would fit {2**optional:,} subsets of {optional} terms, "
+                f"and the limit is {limit} terms. Use 'lasso' or 'stepwise', or keep= some."
             )
-        if (event is None) == (family == "cox"):
+
+    def _check_formula(self) -> None:
+        formula = self.formula
+        if len(formula.responses) > 1 or formula.indicators:
+            raise StemicError(
+                f"The analysis {self.text!r} must have one outcome, and no missing() term."
+            )
+        if (self.event is None) == self.is_cox:
             raise StemicError(
                 "family='cox' needs event=, the column that is 1 for an event, and no other "
                 "family takes it."
             )
-        if not self.formula.terms and (family == "cox" or not self.formula.intercept):
-            raise StemicError(f"The analysis {formula!r} has no coefficient. Add a term.")
-        self.text, self.family, self.select, self.criterion = formula, family, select, criterion
-        self.event, self.ties = None if event is None else str(event), ties
-        self.keep = (keep,) if isinstance(keep, str) else tuple(keep)
-        self.kept = {self._find(name).key for name in self.keep}
-        optional = len(self.formula.terms) - len(self.kept)
-        if select in ("exhaustive", "average") and optional > MAX_SEARCHED[family]:
-            raise StemicError(
-                f"select={select!r} would fit {2**optional:,} subsets of {optional} terms, and the "
-                f"limit is {MAX_SEARCHED[family]} terms. Use 'lasso' or 'stepwise', or keep= some."
-            )
+        if not formula.terms and (self.is_cox or not formula.intercept):
+            raise StemicError(f"The analysis {self.text!r} has no coefficient. Add a term.")
+        if any(term.factors == formula.responses for term in formula.terms):
+            raise StemicError(f"The analysis {self.text!r} has its outcome as a term. Remove it.")
+
+    @property
+    def is_cox(self) -> bool:
+        return self.family == "cox"
+
+    @functools.cached_property
+    def formula(self) -> Formula:
+        return parse(self.text, ("offset", "strata") if self.is_cox else ("offset",))
+
+    @functools.cached_property
+    def kept(self) -> frozenset[frozenset[Factor]]:
+        """The keys of the terms that selection must keep."""
+        return frozenset(self._find(name).key for name in self.keep)
 
     def _find(self, name: str) -> Term:
         terms = self.formula.terms
-        found = [term for term in terms if name in (term.name, term.code)]
-        found = found or [t for t in terms if t.key in [w.key for w in parse(f"y ~ {name}").terms]]
+        found = [term for term in terms if name == term.code]
+        found = found or [term for term in terms if name == term.name]
+        if not found:
+            wanted = {term.key for term in parse(f"y ~ {name}", ("offset", "strata")).terms}
+            found = [term for term in terms if term.key in wanted]
         if len(found) != 1:
             raise StemicError(
                 f"keep= names {name!r}, which is not a term. "
-                f"{nearest(name, [t.name for t in terms])}"
+                f"{nearest(name, [term.name for term in terms])}"
             )
         return found[0]
 
     @property
     def outcomes(self) -> list[str]:
-        return [*self.formula.responses[0].columns, *([self.event] if self.event else [])]
+        return [*self.formula.responses[0].columns, *([] if self.event is None else [self.event])]
 
     @property
     def logged(self) -> bool:
@@ -71,15 +91,8 @@ class RegressionSpec:
         return list(dict.fromkeys([*self.outcomes, *self.formula.columns]))
 
     def __repr__(self) -> str:
-        defaults = {
-            "family": "gaussian",
-            "select": None,
-            "criterion": "aic",
-            "event": None,
-            "keep": (),
-            "ties": "efron",
-        }
-        changed = [
-            f", {k}={getattr(self, k)!r}" for k, v in defaults.items() if getattr(self, k) != v
-        ]
-        return f"st.Regression({self.text!r}{''.join(changed)})"
+        arguments = [repr(self.text)]
+        for option in dataclasses.fields(self)[1:]:
+            if (value := getattr(self, option.name)) != option.default:
+                arguments.append(f"{option.name}={value!r}")
+        return f"st.Regression({', '.join(arguments)})"
