@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import stemic as st
 from stemic.core.seeds import stream
-from stemic.inference.combining import RESAMPLE
+from stemic.inference.resamples import RESAMPLE
 from stemic.model.units import resample
 
 ANALYSIS = st.Regression("y ~ x + z + group")

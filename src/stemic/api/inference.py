@@ -35,7 +35,8 @@ def infer(
         resample. The others use its winner.
     analysis : Regression or callable
         A callable takes a completed DataFrame and returns a statsmodels result, a Series or a
-        number. "rubin" also needs its variance.
+        number. "rubin" also needs its variance: a fitted model, or a pair ``(estimates,
+        covariance)``. Under the bootstrap methods, a pair of two numbers is two estimates.
     method : str
         ================  ======================================================  ====  ====
         Method            Procedure                                               m     b
@@ -93,13 +94,14 @@ def pool(
     Parameters
     ----------
     results : iterable
-        Fitted statsmodels results, pairs of estimates and their covariance, or with
-        `covariances` plain estimates: numbers, Series or the rows of a DataFrame.
+        Fitted statsmodels or lifelines models, statsmodels' margins or ``t_test`` contrasts,
+        pairs of estimates and their covariance, or with `covariances` plain estimates: numbers,
+        Series or the rows of a DataFrame.
     covariances : iterable, optional
         For each imputation, a covariance matrix or the variances.
     df : float, optional
-        The complete-data degrees of freedom. By default a statsmodels result's ``df_resid``,
-        and otherwise infinite.
+        The complete-data degrees of freedom. By default a statsmodels result's own, which under
+        cluster-robust errors count the clusters, and otherwise infinite.
     proper : bool
         False for imputations that all used the same parameters, which need another rule.
     alpha : float

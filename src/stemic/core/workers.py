@@ -5,13 +5,35 @@ import functools
 import numbers
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from stemic.core.errors import StemicError
 
-_lock = threading.Lock()
-_limit: dict[str, Any] = {"users": 0}
+
+class _Shared:
+    """A change to the whole process, from the first thread's entry to the last one's exit."""
+
+    def __init__(self, change: Callable[[], contextlib.AbstractContextManager[Any]]) -> None:
+        self._change = change
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._change())
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo.close()
 
 
 @functools.cache
@@ -22,20 +44,50 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+_blas_limit = _Shared(lambda: _controller().limit(limits=1, user_api="blas"))
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep workers from oversubscribing cores, and sums in one order on any number of them."""
-    with _lock:
-        if not _limit["users"]:
-            _limit["active"] = _controller().limit(limits=1, user_api="blas")
-        _limit["users"] += 1
-    try:
+    with _blas_limit.held():
         yield
+
+
+_this_thread = threading.local()
+
+
+@contextlib.contextmanager
+def _route_warnings() -> Iterator[None]:
+    """Hand each warning to its own thread's list. Python has one set of filters for all threads."""
+    show = warnings.showwarning
+
+    def route(message: Any, *details: Any, **more: Any) -> None:
+        caught = getattr(_this_thread, "caught", None)
+        if caught is None:
+            show(message, *details, **more)
+        else:
+            caught.append(message)
+
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = route
+        yield
+
+
+_warning_route = _Shared(_route_warnings)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[Warning]]:
+    """Collect this thread's warnings in place of showing them, while other threads do the same."""
+    outer = getattr(_this_thread, "caught", None)
+    caught: list[Warning] = []
+    _this_thread.caught = caught
+    try:
+        with _warning_route.held():
+            yield caught
     finally:
-        with _lock:
-            _limit["users"] -= 1
-            if not _limit["users"]:
-                _limit["active"].restore_original_limits()
+        _this_thread.caught = outer
 
 
 class _Silent(contextlib.nullcontext["_Silent"]):

@@ -1,154 +1,159 @@
 """Run any analysis on chosen rows of a binding."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from stemic.core.errors import StemicError, counted, quoted
+from stemic.core.errors import StemicError, counted
+from stemic.core.notes import Note, as_note
+from stemic.core.workers import collected_warnings
 from stemic.imputation.completion import Completer
+from stemic.inference.coefficients import Coefficients, ModelTerm
 from stemic.inference.congeniality import check_congenial, read_formula
-from stemic.inference.reading import as_estimate
+from stemic.inference.intervals import RATIOS
+from stemic.inference.levels import RareLevels
+from stemic.inference.reading import read_result
+from stemic.inference.row_labels import RowLabels, choose_row_labels, relabel
 from stemic.model.bound import Binding
 from stemic.model.domains import check_domain
-from stemic.model.frames import MAX_LEVELS, Values, labels_of
+from stemic.model.frames import Values, labels_of
 from stemic.regression.design import Design
-from stemic.regression.estimate import Estimate
 from stemic.regression.specification import RegressionSpec
 
 Analysis = RegressionSpec | Callable[[pd.DataFrame], Any]
-_RARE = 25  # subjects; a commoner level is absent from fewer than one resample in 10¹⁰
 
 
 class Runner:
     """A Regression reads arrays. Any other analysis is given a completed DataFrame."""
 
     def __init__(self, binding: Binding, analysis: Analysis, imputing: bool = True) -> None:
-        self.binding, self._analysis = binding, analysis
+        self.binding = binding
         self.design = None
+        self.predictor = None
         if isinstance(analysis, RegressionSpec):
             self.design = Design(analysis, binding.frame, binding.schema.levels)
+            self.predictor = self.design.predictor
             if imputing:
-                self._check_imputed(self.design)
+                _check_imputed(self.design, binding)
         elif callable(analysis):
+            self._function = analysis
             self._completer = Completer(binding)
         else:
             raise StemicError(
                 f"An analysis is a Regression or a function of a DataFrame, not {analysis!r}. "
                 "Wrap a formula as st.Regression('y ~ x')."
             )
-        self.predictor = self.design.predictor if self.design else None
 
-    def _check_imputed(self, design: Design) -> None:
-        binding, regression = self.binding, design.regression
-        filled = {*binding.cells, *(node.event for node in binding.model.nodes)}
-        for name, values in design.values.items():
-            if name not in filled and (count := np.isnan(values).sum()):
-                raise StemicError(
-                    f"The analysis uses {name!r}, which has {counted(count, 'missing value')} and "
-                    "no node to impute it from. Add a node for it to the model."
-                )
-        for column in design.columns:
-            if any(factor[0] == "is" for factor in column.factors):
-                check_domain(column, "the analysis", binding.cells, design.values)
-        outcome = regression.formula.responses[0]
-        binary = (
-            [regression.event]
-            if regression.event
-            else [outcome.name]
-            if regression.family == "binomial"
-            else []
-        )
-        for name in binary:
-            if name in binding.cells and not binding.cells[name].labels:
-                raise StemicError(
-                    f"The analysis needs {name!r} to be binary, but its node imputes other values. "
-                    "Use Bernoulli."
-                )
+    def run(self, rows: np.ndarray, drawn: Values, variance: bool = True) -> Coefficients:
+        """Analyse the data themselves. `variance` says whether the method uses one."""
+        if self.design is not None:
+            return run_regression(self.design, rows, drawn)
+        frame = self._completer.frame(rows, drawn)
+        return read_result(self._function(frame), variance=variance, frame=frame)
 
-    def run(self, rows: np.ndarray, drawn: Values, resampled: bool = False) -> Estimate:
+    def run_resample(self, rows: np.ndarray, drawn: Values, labels: RowLabels) -> Coefficients:
+        """Analyse a resample. No rule uses its covariance, which is most of a result's size."""
         if self.design is not None:
             estimate = self.design.run(rows, drawn)
-            # No rule uses a resample's covariance, which is most of its size.
-            return dataclasses.replace(estimate, covariance=None) if resampled else estimate
-        assert callable(self._analysis)
-        return as_estimate(
-            self._analysis(self._completer.frame(rows, drawn, not resampled)), not resampled
-        )
+            return Coefficients(
+                names=estimate.names, values=estimate.values, included=estimate.included, terms=()
+            )
+        if labels is RowLabels.NEW:
+            frame = self._completer.frame(rows, drawn, keep_index=False)
+        else:
+            order = np.argsort(rows, kind="stable")  # a sorted index stays so, and can be sliced
+            in_order = {name: values[order] for name, values in drawn.items()}
+            frame = relabel(self._completer.frame(rows[order], in_order), labels)
+        return read_result(self._function(frame), variance=False)
+
+    def row_labels(self, rows: np.ndarray, drawn: Values, rng: np.random.Generator) -> RowLabels:
+        """Find, from one completed set, the index that the analysis needs in a resample."""
+        if self.design is not None:
+            return RowLabels.NEW
+        return choose_row_labels(self._completer.frame(rows, drawn), self._attempt, rng)
+
+    def _attempt(self, frame: pd.DataFrame) -> Coefficients | None:
+        with collected_warnings():
+            try:
+                return read_result(self._function(frame), variance=False)
+            except Exception:  # a true fault shows again in the resamples, and is raised there
+                return None
 
     def complete_rows(self) -> np.ndarray:
-        """The subjects with nothing missing in a Regression's columns, or else in the model's."""
+        """Flag the rows with nothing missing in a Regression's columns, or else in the model's."""
         binding = self.binding
-        values = (
-            self.design.values
-            if self.design
-            else {name: binding.values[name] for name in binding.cells}
-        )
-        whole = np.ones(len(binding.frame), dtype=bool)
-        for column in values.values():
-            whole &= ~np.isnan(column)
-        return binding.units.subjects[whole[binding.units.subjects]]
+        if self.design is not None:
+            columns = list(self.design.values.values())
+        else:
+            columns = [binding.values[name] for name in binding.cells]
+        complete = np.ones(len(binding.frame), dtype=bool)
+        for column in columns:
+            complete &= ~np.isnan(column)
+        return complete
 
-    def notes(self, estimate: Estimate) -> list[str]:
-        formula = (
-            self.design.regression.formula
-            if self.design
-            else read_formula(estimate.formula, self.binding)
-        )
-        own = self.design.notes if self.design else []
-        return own + (check_congenial(formula, self.binding) if formula else [])
+    def notes(self, result: Coefficients) -> list[Note]:
+        """How the analysis was read, and what of it the imputation model cannot support."""
+        if self.design is not None:
+            formula = self.design.regression.formula
+        elif (found := read_formula(result.formula, self.binding)) is not None:
+            formula = found
+        else:
+            return list(result.notes)
+        return [*result.notes, *check_congenial(formula, result.events, self.binding)]
 
     @functools.cached_property
-    def _rare_levels(self) -> list[tuple[str, np.ndarray]]:
-        binding, rare = self.binding, []
-        for name, label in labels_of(binding.frame).items():
-            series = binding.frame[label]
-            if (
-                self.design and name not in {*self.design.values, *binding.values}
-            ) or name == binding.units.column:
-                continue
-            try:
-                codes, levels = pd.factorize(series)
-            except TypeError:
-                continue
-            numeric = (
-                types.is_numeric_dtype(series) and ("levels", ("col", name)) not in self._statistics
+    def rare_levels(self) -> RareLevels:
+        binding = self.binding
+        labels = labels_of(binding.frame)
+        names = [name for name in labels if name != binding.units.column]
+        statistics = dict(binding.schema.statistics)
+        if self.design is not None:
+            names = [name for name in names if name in self.design.values or name in binding.values]
+            statistics |= self.design.schema.statistics
+        declared = {name for name in names if ("levels", ("col", name)) in statistics}
+        columns = {name: binding.frame[labels[name]] for name in names}
+        return RareLevels(columns, binding.units.frequencies, declared)
+
+
+def run_regression(design: Design, rows: np.ndarray, drawn: Values) -> Coefficients:
+    regression = design.regression
+    estimate = design.run(rows, drawn)
+    multiplicative = regression.family in RATIOS or regression.logged
+    return Coefficients(
+        names=estimate.names,
+        values=estimate.values,
+        covariance=estimate.covariance,
+        df=estimate.df,
+        uses_t=regression.family == "gaussian",
+        included=estimate.included,
+        terms=tuple(ModelTerm(name=term) for term in estimate.terms or ()),
+        log_ratios=estimate.names if multiplicative else (),
+        events=(regression.event,) if regression.event else (),
+        notes=tuple(map(as_note, design.notes)),
+    )
+
+
+def _check_imputed(design: Design, binding: Binding) -> None:
+    """Refuse a Regression that the imputed values could not serve."""
+    regression = design.regression
+    filled = {*binding.cells, *binding.model.events}
+    for name, values in design.values.items():
+        if name not in filled and (count := np.isnan(values).sum()):
+            raise StemicError(
+                f"The analysis uses {name!r}, which has {counted(count, 'missing value')} and "
+                "no node to impute it from. Add a node for it to the model."
             )
-            if len(levels) <= min(2 if numeric else MAX_LEVELS, len(series) // 2):
-                counts = np.bincount(codes + 1, binding.units.frequencies, len(levels) + 1)[1:]
-                rare += [
-                    (name, np.flatnonzero(codes == i))
-                    for i in np.flatnonzero((counts > 0) & (counts < _RARE))
-                ]
-        return rare
-
-    @property
-    def _statistics(self) -> dict[Any, Any]:
-        return self.binding.schema.statistics | (
-            self.design.schema.statistics if self.design else {}
-        )
-
-    def lacking_levels(self, rows: np.ndarray) -> tuple[str, ...]:
-        """The columns of which these rows lack some observed level."""
-        if not self._rare_levels:
-            return ()
-        present = np.zeros(len(self.binding.frame), dtype=bool)
-        present[rows] = True
-        return tuple(
-            {name: None for name, holders in self._rare_levels if not present[holders].any()}
-        )
-
-
-def refuse_unknown(estimates: Sequence[Estimate]) -> None:
-    """Refuse a term that no analysis could estimate."""
-    unknown = np.all([np.isnan(estimate.values) for estimate in estimates], axis=0)
-    if unknown.any():
+    for column in design.columns:
+        if any(factor[0] == "is" for factor in column.factors):
+            check_domain(column, "the analysis", binding.cells, design.values)
+    binary = regression.event
+    if regression.family == "binomial":
+        binary = regression.formula.responses[0].name
+    if binary is not None and binary in binding.cells and not binding.cells[binary].labels:
         raise StemicError(
-            "The analysis gives no estimate for "
-            f"{quoted(np.array(estimates[0].names, dtype=object)[unknown])}. "
-            "In a regression such terms are constant or collinear: remove one."
+            f"The analysis needs {binary!r} to be binary, but its node imputes other values. "
+            "Use Bernoulli."
         )

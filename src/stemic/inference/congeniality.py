@@ -1,13 +1,30 @@
 """Find what an analysis uses and the imputation model leaves out."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
 
 from stemic.core.errors import StemicError, quoted
-from stemic.core.notes import Doubt
-from stemic.formula.parsing import Formula, Term, parse, quote
+from stemic.core.notes import Note, doubt
+from stemic.formula.parsing import Formula, Syntax, Term, parse, quote
 from stemic.model.bound import Binding
 from stemic.model.frames import is_missing, labels_of
-from stemic.model.specification import NodeSpec
+
+_RECODINGS = ("I", "C", "center", "scale")
+_FINE = 10  # distinct values; a coarser copy of an outcome, such as a median split, loses too much
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Node:
+    """A node, with the outcome's name beside that of any column which stands in for it."""
+
+    responses: set[str]  # its column, and any event column
+    members: set[str]  # those, and the columns that it reads
+    terms: tuple[Term, ...]
 
 
 def read_formula(text: str | None, binding: Binding) -> Formula | None:
@@ -17,88 +34,168 @@ def read_formula(text: str | None, binding: Binding) -> Formula | None:
     try:
         return parse(re.sub(r"Q\((['\"])(.*?)\1\)", r"`\2`", text))
     except StemicError:
-        left, right = (
-            " + ".join(
-                quote(c)
-                for c in labels_of(binding.frame)
-                if re.search(rf"(?<![\w.]){re.escape(c)}(?![\w.])", side)
-            )
-            for side in text.split("~", 1)
-        )
+        left, right = (_columns_in(side, binding) for side in text.split("~", 1))
     return parse(f"{left} ~ {right}") if left and right else None
 
 
-def check_congenial(formula: Formula, binding: Binding) -> list[str]:
-    labels, notes = labels_of(binding.frame), list[str]()
-    outcomes = {c for response in formula.responses for c in response.columns if c in labels}
-    terms = [term for term in formula.terms if set(term.columns) <= labels.keys()]
+def _columns_in(code: str, binding: Binding) -> str:
+    names = labels_of(binding.frame)
+    found = [name for name in names if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", code)]
+    return " + ".join(map(quote, found))
+
+
+def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -> list[Note]:
+    """`events` are columns, any of which tells a survival analysis's events from censored times."""
+    columns = {name: binding.frame[label] for name, label in labels_of(binding.frame).items()}
+    outcomes = {c for response in formula.responses for c in response.columns if c in columns}
+    events = [name for name in events if name in columns and columns[name].nunique() > 1]
+    terms = [term for term in formula.terms if set(term.columns) <= columns.keys()]
     used = outcomes.union(*(term.columns for term in terms))
-    imputed = used & binding.cells.keys()
-    if left := sorted(c for c in used - imputed if is_missing(binding.frame[labels[c]]).any()):
-        notes.append(
-            Doubt(
-                f"The analysis uses {quoted(left)}, which no node imputes, so it may have dropped "
-                "rows. Add a node."
-            )
+
+    notes = []
+    if left := sorted(c for c in used - binding.cells.keys() if is_missing(columns[c]).any()):
+        finding = (
+            f"The analysis uses {quoted(left)}, which no node imputes, so it may have dropped rows."
         )
+        notes.append(doubt("not imputed", finding, "Add a node."))
+    imputed = used.union(events) & binding.cells.keys()
     if not imputed or not outcomes:
         return notes
-    nodes = [node for node in binding.model.nodes if not node.is_missingness]
-    known = set().union(*map(_family, nodes))
-    omitted = sorted(outcomes - known) or [
-        term.name for term in terms if not _is_covered(term, outcomes, imputed, nodes, binding)
-    ]
-    if omitted:
-        notes.append(
-            Doubt(
-                f"The imputation model leaves out {quoted(omitted)} of the analysis, so estimates "
-                f"are biased towards zero. Give the model a node for {quoted(sorted(outcomes))} "
-                "with the analysis's terms."
-            )
+
+    nodes = _nodes(binding, outcomes, columns)
+    omitted = _omitted(outcomes, terms, imputed, nodes, binding)
+    advice = f"Give the model a node for {quoted(sorted(outcomes))} with the analysis's terms."
+    if events:
+        # A survival outcome has two parts, and each must bear on the imputations.
+        by_event = [_omitted({event}, terms, imputed, nodes, binding) for event in events]
+        omitted.extend(by_event[0] if all(by_event) else [])
+        advice = (
+            f"Give the model a survival node for {quoted(sorted(outcomes))} with "
+            f"event={events[0]!r} and the analysis's terms."
         )
+    if omitted:
+        finding = (
+            f"The imputation model leaves out {quoted(dict.fromkeys(omitted))} of the analysis, "
+            "so estimates are biased towards zero."
+        )
+        notes.append(doubt("uncongenial", finding, advice))
     return notes
 
 
-def _family(node: NodeSpec) -> set[str]:
-    return {node.column, *node.formula.columns}
+def _nodes(binding: Binding, outcomes: set[str], columns: dict[str, pd.Series]) -> list[_Node]:
+    nodes = [node for node in binding.model.nodes if not node.is_missingness]
+    modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
+    # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
+    stand_ins = {
+        outcome: {name for name in modelled if _is_monotone(columns[name], columns[outcome])}
+        for outcome in outcomes - binding.cells.keys()
+    }
+
+    def with_outcomes(names: set[str]) -> set[str]:
+        return names | {outcome for outcome, copies in stand_ins.items() if copies & names}
+
+    described = []
+    for node in nodes:
+        responses = {node.column, node.event or node.column}
+        members = responses.union(node.formula.columns)
+        described.append(
+            _Node(
+                responses=with_outcomes(responses),
+                members=with_outcomes(members),
+                terms=node.formula.terms,
+            )
+        )
+    return described
 
 
-def _is_covered(
-    term: Term, outcomes: set[str], imputed: set[str], nodes: list[NodeSpec], binding: Binding
+def _is_monotone(column: pd.Series, outcome: pd.Series) -> bool:
+    """Whether a column rises or falls with the outcome, as a log or a cumulative hazard does."""
+    if not (types.is_numeric_dtype(column) and types.is_numeric_dtype(outcome)):
+        return False
+    if column.hasnans or outcome.hasnans or column.nunique() < min(_FINE, outcome.nunique()):
+        return False
+    values = column.to_numpy(dtype=float)
+    for signed in (values, -values):
+        order = np.lexsort((signed, outcome.to_numpy(dtype=float)))
+        if (np.diff(signed[order]) >= 0).all():
+            return True
+    return False
+
+
+def _omitted(
+    outcomes: set[str], terms: list[Term], imputed: set[str], nodes: list[_Node], binding: Binding
+) -> list[str]:
+    """The outcomes that the model lacks, or else the terms that it does not relate to them."""
+    if lacking := outcomes.difference(*(node.members for node in nodes)):
+        return sorted(lacking)
+    return [t.name for t in terms if not _is_supported(t, outcomes, imputed, nodes, binding)]
+
+
+def _is_supported(
+    term: Term, outcomes: set[str], imputed: set[str], nodes: list[_Node], binding: Binding
 ) -> bool:
     columns = set(term.columns)
     if not (columns | outcomes) & imputed:
-        # Its own data are whole, but it must be related to the columns that are imputed.
-        return all(
-            any(c in _family(node) and _family(node) & imputed for node in nodes) for c in columns
-        )
-    if any(
-        node.column in outcomes and term.key in {t.key for t in node.formula.terms}
-        for node in nodes
-    ):
+        # Its own data are whole, but the imputed columns must meet the outcome given it.
+        joint = [node for node in nodes if node.members & imputed and node.members & outcomes]
+        return all(any(column in node.members for node in joint) for column in columns)
+    outcome_terms = [other for node in nodes if node.responses & outcomes for other in node.terms]
+    if any(_implies(other, term) for other in outcome_terms):
         return True
     if len(columns) > 1:
         # An interaction can be written from another side, as x ~ y:z for y ~ x:z.
         return any(
-            columns | outcomes <= {node.column, *other.columns}
+            columns | outcomes <= node.responses.union(other.columns)
             for node in nodes
-            if node.column not in outcomes
-            for other in node.formula.terms
-        ) or any(
-            node.column in outcomes and _bare(term) == _bare(other)
-            for node in nodes
-            for other in node.formula.terms
+            if not node.responses & outcomes
+            for other in node.terms
         )
-    (column,) = columns or {""}
-    syntax, response = term.factors[0].syntax, binding.cells.get(column)
-    logged = syntax[:2] == ("call", "log") and (
-        response is None or response.family.support == "positive"
-    )
-    simple = _bare(term) == {("col", column)} or logged
-    return simple and any(columns | outcomes <= _family(node) for node in nodes)
+    related = any(columns | outcomes <= node.members for node in nodes)
+    return related and _is_linear(term, binding)
 
 
-def _bare(term: Term) -> set[tuple]:
-    """A term's factors, without the functions that only recode them."""
-    recoded = [("call", name) for name in ("C", "center", "scale")]
-    return {f.syntax[2][0] if f.syntax[:2] in recoded else f.syntax for f in term.factors}
+def _is_linear(term: Term, binding: Binding) -> bool:
+    """Whether a term of one column is linear on a scale on which a node could relate it."""
+    if len(term.factors) != 1 or len(term.columns) != 1:
+        return False
+    syntax = _bare(term.factors[0].syntax)
+    response = binding.cells.get(term.columns[0])
+    if response is not None and len(response.labels or ()) == 2:
+        return True  # any function of two values is
+    if syntax[:2] == ("call", "log"):
+        return response is None or response.family.support == "positive"
+    return bool(syntax[0] == "col")
+
+
+def _implies(modelled: Term, analysed: Term) -> bool:
+    """Whether a term of the model allows the effect that a term of the analysis estimates."""
+    ours = {_bare(factor.syntax) for factor in modelled.factors}
+    theirs = {_bare(factor.syntax) for factor in analysed.factors}
+    if ours == theirs:
+        return True
+    if len(ours) > 1 or len(theirs) > 1:
+        return False
+    base, degree = _as_power(*ours)
+    analysed_base, analysed_degree = _as_power(*theirs)
+    return base == analysed_base and degree >= analysed_degree
+
+
+def _as_power(syntax: Syntax) -> tuple[Syntax, float]:
+    """Read a power or a polynomial as its base and its highest degree."""
+    match syntax:
+        case ("pow", base, ("const", k)) | ("call", "poly", (base, ("const", k)), _):
+            if k >= 1 and k % 1 == 0:
+                return _bare(base), k
+    return syntax, 1
+
+
+def _bare(syntax: Syntax) -> Syntax:
+    """An expression without what only recodes it, or changes its origin or unit."""
+    match syntax:
+        case ("call", function, (inner, *_), _) if function in _RECODINGS:
+            return _bare(inner)
+        case ("add" | "sub" | "mul" | "div", inner, ("const", _)):
+            return _bare(inner)
+        case ("add" | "sub" | "mul", ("const", _), inner):
+            return _bare(inner)
+    return syntax

@@ -1,9 +1,11 @@
 """Intervals for an analysis of incomplete data, by nine methods."""
 
+import dataclasses
 import math
 
 from stemic.choice.ranking import Ranked
 from stemic.core.errors import check_alpha, check_choice, check_count
+from stemic.core.notes import Note, remark
 from stemic.core.seeds import Seed, root_seed
 from stemic.core.workers import check_jobs, one_blas_thread
 from stemic.estimation.fitted import Fitted
@@ -12,6 +14,10 @@ from stemic.inference.analysis import Analysis, Runner
 from stemic.inference.intervals import Inferred
 from stemic.inference.methods import METHODS
 from stemic.inference.schemes import bootstrap_first, complete_case, impute_first, pool_imputations
+
+# The noise in Efron's variance grows as √n / b. This holds it where 2,000 resamples put it for
+# 1,000 subjects.
+_EFRON_HUNDREDS_PER_ROOT_N = 0.63
 
 
 def infer(
@@ -28,36 +34,62 @@ def infer(
     check_choice("method", method, tuple(METHODS))
     check_alpha(alpha)
     check_jobs(n_jobs)
-    best, spec, root, notes = (
-        fit.best if isinstance(fit, Ranked) else fit,
-        METHODS[method],
-        root_seed(seed),
-        [],
-    )
-    for name, given, useful in (("m", m, spec.m > 1), ("b", b, spec.b > 0)):
-        if given is not None and not useful and given != getattr(spec, name):
-            notes.append(f"{name}={given!r} was not used: method={method!r} has no such choice.")
-    m = check_count("m", m, spec.least_m) if m is not None and spec.m > 1 else spec.m
-    # The noise in Efron's variance grows as √n / b.
-    enough = (
-        max(spec.b, 100 * math.ceil(0.63 * math.sqrt(best.nobs))) if method == "efron" else spec.b
-    )
-    b = check_count("b", b, 2) if b is not None and spec.b else enough
-    if isinstance(fit, Ranked) and len(fit.fits) > 1 and spec.m and not spec.bootstrap_first:
-        notes.append(
-            f"Only the winner, {fit.winner!r}, was used, so the interval ignores the choice "
-            "of imputation model."
-        )
+    best = fit.best if isinstance(fit, Ranked) else fit
+    root = root_seed(seed)
+    notes = _unused(fit, method, m, b)
+    m = _imputations(method, m)
+    b = _resamples(method, b, best.nobs)
     with one_blas_thread():
-        if method == "rubin":
-            result = pool_imputations(impute(best, m, None, True, root), analysis, alpha)
-        elif method == "complete_case":
-            result = complete_case(Runner(best.binding, analysis, False), b, alpha, root, n_jobs)
-        elif spec.bootstrap_first:
-            result = bootstrap_first(fit, analysis, method, m, b, alpha, root, n_jobs)
-        else:
-            result = impute_first(
-                impute(best, m, None, True, root), analysis, method, b, alpha, root, n_jobs
+        if method == "complete_case":
+            runner = Runner(best.binding, analysis, imputing=False)
+            result = complete_case(runner, b=b, alpha=alpha, root=root, n_jobs=n_jobs)
+        elif METHODS[method].bootstrap_first:
+            result = bootstrap_first(
+                fit, analysis, method, m=m, b=b, alpha=alpha, root=root, n_jobs=n_jobs
             )
-    result.seed, result.notes = root, result.notes + notes
-    return result
+        elif method == "rubin":
+            result = pool_imputations(impute(best, m, None, True, root), analysis, alpha)
+        else:
+            sets = impute(best, m, None, True, root)
+            result = impute_first(
+                sets, analysis, method, b=b, alpha=alpha, root=root, n_jobs=n_jobs
+            )
+    return dataclasses.replace(result, seed=root, notes=result.notes + notes)
+
+
+def _imputations(method: str, m: int | None) -> int:
+    defaults = METHODS[method]
+    if m is None or defaults.m <= 1:
+        return defaults.m
+    return check_count("m", m, defaults.least_m)
+
+
+def _resamples(method: str, b: int | None, n: int) -> int:
+    default = METHODS[method].b
+    if b is not None and default:
+        return check_count("b", b, 2)
+    if method == "efron":
+        return max(default, 100 * math.ceil(_EFRON_HUNDREDS_PER_ROOT_N * math.sqrt(n)))
+    return default
+
+
+def _unused(fit: Fitted | Ranked, method: str, m: int | None, b: int | None) -> list[Note]:
+    """Note what the user gave that the method has no use for."""
+    defaults = METHODS[method]
+    ignored = []
+    if defaults.m <= 1 and m not in (None, defaults.m):
+        ignored.append(f"m={m!r}")
+    if not defaults.b and b not in (None, defaults.b):
+        ignored.append(f"b={b!r}")
+    notes = [
+        remark("unused argument", f"{given} was not used: method={method!r} has no such choice.")
+        for given in ignored
+    ]
+    imputes_first = defaults.m and not defaults.bootstrap_first
+    if isinstance(fit, Ranked) and len(fit.fits) > 1 and imputes_first:
+        finding = (
+            f"Only the winner, {fit.winner!r}, was used, so the interval ignores the choice of "
+            "imputation model."
+        )
+        notes.append(remark("winner only", finding))
+    return notes

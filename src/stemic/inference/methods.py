@@ -1,33 +1,44 @@
 """Each method's title, rule and defaults."""
 
-from typing import NamedTuple
-
-from stemic.inference import combining as rules
+from dataclasses import dataclass
 
 
-class _Method(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Method:
     title: str
-    rule: rules.Rule
+    rule: str  # a key of combining.RULES
     m: int  # the default, or 1 or 0 where there is no choice
-    b: int
+    b: int  # the default, or 0 where there are no resamples
     bootstrap_first: bool = False
     least_m: int = 1
 
 
 METHODS = {
-    "rubin": _Method("Rubin's rules", rules.rubin, 50, 0, least_m=2),
-    "efron": _Method("Efron's rules", rules.efron, 1, 2000, True),
-    "impute_select": _Method(
-        "One imputation, with bootstrap percentiles", rules.percentile, 1, 2000, True
+    "rubin": Method(title="Rubin's rules", rule="rubin", m=50, b=0, least_m=2),
+    "efron": Method(title="Efron's rules", rule="efron", m=1, b=2000, bootstrap_first=True),
+    "impute_select": Method(
+        title="One imputation, with bootstrap percentiles",
+        rule="percentile",
+        m=1,
+        b=2000,
+        bootstrap_first=True,
     ),
-    "boot_mi": _Method("Bootstrap, then imputation", rules.boot_mi, 10, 1000, True),
-    "mi_boot": _Method("Imputation, then bootstrap", rules.mi_boot, 20, 200, least_m=2),
-    "boot_mi_pooled": _Method(
-        "Bootstrap, then imputation, pooled", rules.percentile, 10, 1000, True
+    "boot_mi": Method(
+        title="Bootstrap, then imputation", rule="boot_mi", m=10, b=1000, bootstrap_first=True
     ),
-    "mi_boot_pooled": _Method(
-        "Imputation, then bootstrap, pooled", rules.percentile, 20, 200, least_m=2
+    "mi_boot": Method(title="Imputation, then bootstrap", rule="mi_boot", m=20, b=200, least_m=2),
+    "boot_mi_pooled": Method(
+        title="Bootstrap, then imputation, pooled",
+        rule="percentile",
+        m=10,
+        b=1000,
+        bootstrap_first=True,
     ),
-    "von_hippel": _Method("Von Hippel's rules", rules.von_hippel, 2, 1000, True, 2),
-    "complete_case": _Method("Complete cases", rules.percentile, 0, 2000),
+    "mi_boot_pooled": Method(
+        title="Imputation, then bootstrap, pooled", rule="percentile", m=20, b=200, least_m=2
+    ),
+    "von_hippel": Method(
+        title="Von Hippel's rules", rule="von_hippel", m=2, b=1000, bootstrap_first=True, least_m=2
+    ),
+    "complete_case": Method(title="Complete cases", rule="percentile", m=0, b=2000),
 }

@@ -1,70 +1,90 @@
-"""Bootstrap loops. Resample i depends only on the seed and i, so on no worker's identity."""
+"""The work of one resample, and the loop that shares resamples among workers."""
 
-import contextlib
+import itertools
 import math
 import pickle
-import threading
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stemic.core.errors import StemicError
-from stemic.core.seeds import kernel_seed, stream
-from stemic.core.workers import one_blas_thread, progress
+from stemic.core.seeds import kernel_seed
+from stemic.core.workers import collected_warnings, one_blas_thread, progress
 from stemic.estimation.fitted import Fitted, penalty
 from stemic.estimation.refit import Refitter
 from stemic.inference.analysis import Runner
-from stemic.inference.combining import RESAMPLE
+from stemic.inference.coefficients import Coefficients
+from stemic.inference.levels import Level
+from stemic.inference.resamples import Resamples
+from stemic.inference.row_labels import RowLabels
 from stemic.model.frames import Values
-from stemic.model.units import resample
-from stemic.regression.estimate import Estimate
 
 MOST_FAILURES = 0.2
-_FIRST_CHECK = 30  # resamples, after which a majority of failures ends the run
-_CHUNK_SECONDS = 0.4
+_FIRST_CHECK = 30  # resamples, after which a run that is plainly failing ends early
+_PLAINLY_FAILING = 0.6  # of those; a run that would pass gets there less than once in 10⁶
+_CHUNK_SECONDS = 0.4  # long beside the cost of sending a chunk, and short for Ctrl-C
+_SMALLEST_CHUNK = 1 / 16  # of a full one
+_CHUNKS_IN_BATCH = 4  # for each worker, where a backend returns nothing until all are done
+_CRITERION_DIGITS = 2  # a refit is no more exact, and a tie goes to the better full-data fit
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
-    estimates: list[Estimate] = field(default_factory=list)
+    """What one resample gave."""
+
+    analyses: tuple[Coefficients, ...] = ()
     winner: int = 0
-    lacking: tuple[str, ...] = ()
+    absent: tuple[Level, ...] = ()
     error: Exception | None = None
     warning: str | None = None
+
+
+Task = Callable[[int], Outcome]
 
 
 class BootstrapFirst:
     """Resample, refit (and rank again, given several fits), impute m times and analyse."""
 
     def __init__(
-        self, fits: list[Fitted], runners: list[Runner], criterion: str, m: int, root: int
+        self,
+        *,
+        fits: list[Fitted],
+        runners: list[Runner],
+        criterion: str,
+        m: int,
+        resamples: Resamples,
+        labels: RowLabels,
     ) -> None:
-        self.runners, self.m, self.root = runners, m, root
-        self.refitters = list(map(Refitter, fits))
-        self.penalties = np.array([penalty(criterion, fit.n_params, fit.nobs) for fit in fits])
+        self._refitters = list(map(Refitter, fits))
+        self._penalties = np.array([penalty(criterion, fit.n_params, fit.nobs) for fit in fits])
+        self._runners = runners
+        self._m = m
+        self._resamples = resamples
+        self._labels = labels
 
     def __call__(self, index: int) -> Outcome:
-        rng = stream(self.root, RESAMPLE, index)
-        rows = self.runners[0].binding.units.resample(rng)
-        if len(self.refitters) == 1:
-            winner, theta = 0, self.refitters[0].estimate(rows, rng)
-        else:
-            thetas, values = zip(
-                *(refitter.maximum(rows, rng) for refitter in self.refitters), strict=True
-            )
-            winner = int(np.argmin((self.penalties - 2 * np.array(values)).round(2)))
-            theta = thetas[winner]
-        runner = self.runners[winner]
-        estimates = [
-            runner.run(rows, runner.binding.draw(theta, rows, kernel_seed(rng)), True)
-            for _ in range(self.m)
-        ]
-        return Outcome(estimates, winner, runner.lacking_levels(rows))
+        picks, rng = self._resamples.draw(index)
+        rows = self._runners[0].binding.units.subjects[picks]
+        winner, theta = self._refit(rows, rng)
+        runner = self._runners[winner]
+        analyses = []
+        for _ in range(self._m):
+            drawn = runner.binding.draw(theta, rows, kernel_seed(rng))
+            analyses.append(runner.run_resample(rows, drawn, self._labels))
+        absent = runner.rare_levels.absent_from(rows)
+        return Outcome(analyses=tuple(analyses), winner=winner, absent=absent)
+
+    def _refit(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[int, np.ndarray]:
+        if len(self._refitters) == 1:
+            return 0, self._refitters[0].estimate(rows, rng)
+        maxima = [refitter.maximum(rows, rng) for refitter in self._refitters]
+        criteria = self._penalties - 2 * np.array([llf for _, llf in maxima])
+        winner = int(np.argmin(criteria.round(_CRITERION_DIGITS)))
+        return winner, maxima[winner][0]
 
 
 class ImputeFirst:
@@ -72,98 +92,113 @@ class ImputeFirst:
 
     def __init__(
         self,
+        *,
         runner: Runner,
         subjects: np.ndarray,
         completed: Callable[[int], Values] | None,
         b: int,
-        root: int,
+        resamples: Resamples,
+        labels: RowLabels,
     ) -> None:
-        self.runner, self.subjects, self.completed, self.b, self.root = (
-            runner,
-            subjects,
-            completed,
-            b,
-            root,
-        )
-        self._last: tuple[int, Values] = (-1, {})
+        self._runner = runner
+        self._subjects = subjects
+        self._completed = completed
+        self._b = b
+        self._resamples = resamples
+        self._labels = labels
+        self._last: tuple[int, Values] = (-1, {})  # one attribute, since threads share it
 
     def __call__(self, index: int) -> Outcome:
+        picks, _ = self._resamples.draw(index)
+        rows = self._subjects[picks]
+        drawn = {name: values[picks] for name, values in self._imputed(index // self._b).items()}
+        analysis = self._runner.run_resample(rows, drawn, self._labels)
+        return Outcome(analyses=(analysis,), absent=self._runner.rare_levels.absent_from(rows))
+
+    def _imputed(self, j: int) -> Values:
         held, drawn = self._last
-        if self.completed is not None and held != index // self.b:
-            drawn = self.completed(index // self.b)
-            self._last = (index // self.b, drawn)
-        picks = resample(stream(self.root, RESAMPLE, index), len(self.subjects))
-        rows = self.subjects[picks]
-        estimate = self.runner.run(
-            rows, {name: values[picks] for name, values in drawn.items()}, True
-        )
-        return Outcome([estimate], 0, self.runner.lacking_levels(rows))
-
-
-Task = Callable[[int], Outcome]
+        if self._completed is not None and held != j:
+            drawn = self._completed(j)
+            self._last = (j, drawn)
+        return drawn
 
 
 def _run_chunk(task: Task, indices: range) -> list[Outcome]:
-    # Warning filters are global, so only a main thread can safely collect them.
-    alone = threading.current_thread() is threading.main_thread()
     outcomes = []
-    recorder: Any = warnings.catch_warnings(record=True) if alone else contextlib.nullcontext([])
-    with one_blas_thread(), recorder as caught:
-        if alone:
-            warnings.simplefilter("always")
+    with one_blas_thread(), collected_warnings() as caught:
         for index in indices:
             try:
-                outcomes.append(task(index))
+                outcome = task(index)
             except Exception as error:
-                outcomes.append(Outcome(error=error))
+                outcome = Outcome(error=error)
             if caught:
-                outcomes[
-                    -1
-                ].warning = f"{caught[0].category.__name__}: {str(caught[0].message).strip()}"
+                first = f"{type(caught[0]).__name__}: {str(caught[0]).strip()}"
+                outcome = replace(outcome, warning=first)
                 caught.clear()
+            outcomes.append(outcome)
     return outcomes
 
 
 def _run_remote(task: Task, indices: range) -> list[Outcome]:
-    """Run a chunk, and make its errors fit to travel."""
     import cloudpickle
 
-    outcomes = _run_chunk(task, indices)
-    for outcome in outcomes:
-        if (error := outcome.error) is not None:
-            story = "".join(traceback.format_exception(error)[-4:])
-            try:
-                pickle.loads(cloudpickle.dumps(error))
-            except Exception:
-                outcome.error = error = StemicError(
-                    f"The analysis raised {type(error).__name__}: {error}"
-                )
-            error.add_note(f"In a worker:\n{story}")
-    return outcomes
+    return [_fit_to_travel(outcome, cloudpickle.dumps) for outcome in _run_chunk(task, indices)]
+
+
+def _run_pickled(task: bytes, indices: range) -> bytes:
+    """For a backend whose own pickler cannot send a lambda, or an error of a local class."""
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(_run_remote(pickle.loads(task), indices)))
+
+
+def _fit_to_travel(outcome: Outcome, dumps: Callable[[object], bytes]) -> Outcome:
+    """Keep an error's traceback as text, and replace an error that cannot be unpickled."""
+    error = outcome.error
+    if error is None:
+        return outcome
+    last_calls = "".join(traceback.format_exception(error)[-4:])
+    try:
+        pickle.loads(dumps(error))
+    except Exception:
+        error = StemicError(f"The analysis raised {type(error).__name__}: {error}")
+    error.add_note(f"In a worker:\n{last_calls}")
+    return replace(outcome, error=error)
 
 
 def _parts(start: int, stop: int, largest: int, workers: int) -> Iterator[range]:
     """Split a range into parts that shrink near its end, so that the workers finish together."""
+    smallest = int(largest * _SMALLEST_CHUNK)
     while start < stop:
-        size = min(max(math.ceil((stop - start) / (2 * workers)), largest // 16), largest)
+        size = min(max(math.ceil((stop - start) / (2 * workers)), smallest), largest)
         yield range(start, min(start + size, stop))
         start += size
 
 
-def _chunks(task: Task, count: int, n_jobs: int | None) -> Iterator[list[Outcome]]:
+def _chunks(task: Task, count: int, n_jobs: int | None) -> Generator[list[Outcome], None, None]:
+    import cloudpickle
     import joblib
 
     yield _run_chunk(task, range(1))  # the first may compile, so time the second
     started = time.perf_counter()
     yield _run_chunk(task, range(1, min(2, count)))
-    seconds, workers = time.perf_counter() - started, joblib.effective_n_jobs(n_jobs)
-    parts = _parts(2, count, max(int(_CHUNK_SECONDS / max(seconds, 1e-5)), 1), workers)
+    seconds = max(time.perf_counter() - started, time.get_clock_info("perf_counter").resolution)
+    workers = joblib.effective_n_jobs(n_jobs)
+    parts = _parts(2, count, max(int(_CHUNK_SECONDS / seconds), 1), workers)
+
     backend, _ = joblib.parallel.get_active_backend()
-    if workers == 1 and type(backend).__module__ == "joblib._parallel_backends":
+    is_local = type(backend).__module__ == "joblib._parallel_backends"
+    if workers == 1 and is_local:
         yield from (_run_chunk(task, part) for part in parts)
-    else:
+    elif backend.supports_return_generator:
         run = joblib.Parallel(n_jobs, batch_size=1, return_as="generator")
         yield from run(joblib.delayed(_run_remote)(task, part) for part in parts)
+    else:
+        pickled = cloudpickle.dumps(task)
+        with joblib.Parallel(n_jobs, batch_size=1) as run:
+            while batch := list(itertools.islice(parts, _CHUNKS_IN_BATCH * workers)):
+                results = run(joblib.delayed(_run_pickled)(pickled, part) for part in batch)
+                yield from map(pickle.loads, results)
 
 
 def run_all(task: Task, count: int, n_jobs: int | None) -> list[Outcome]:
@@ -171,22 +206,26 @@ def run_all(task: Task, count: int, n_jobs: int | None) -> list[Outcome]:
     outcomes: list[Outcome] = []
     errors: list[Exception] = []
     chunks = _chunks(task, count, n_jobs)
-    with progress(count, "Resampling") as bar:
-        for chunk in chunks:
-            bar.update(len(chunk))
-            for outcome in chunk:
-                outcomes.append(outcome)
-                if outcome.error is not None:
-                    # A traceback holds its resample's data, so only the first is kept.
-                    errors.append(outcome.error.with_traceback(None) if errors else outcome.error)
-                if len(errors) > MOST_FAILURES * count or (
-                    len(outcomes) == _FIRST_CHECK and len(errors) > 0.6 * _FIRST_CHECK
-                ):
-                    errors[0].add_note(
-                        f"stemic stopped because {len(errors)} of {len(outcomes)} resamples raised "
-                        f"an error, and at most {MOST_FAILURES:.0%} may. This was the first."
-                    )
-                    with warnings.catch_warnings(action="ignore"):  # of joblib's cancelled tasks
-                        chunks.close()  # type: ignore[attr-defined]
-                    raise errors[0]
+    with progress(count, "Resampling") as bar, collected_warnings() as of_joblib:
+        for outcome in itertools.chain.from_iterable(chunks):
+            bar.update()
+            outcomes.append(outcome)
+            if outcome.error is not None:
+                # A traceback holds its resample's data, so only the first is kept.
+                errors.append(outcome.error.with_traceback(None) if errors else outcome.error)
+            if _too_many(len(errors), len(outcomes), count):
+                errors[0].add_note(
+                    f"stemic stopped because {len(errors)} of {len(outcomes)} resamples raised "
+                    f"an error, and at most {MOST_FAILURES:.0%} may. This was the first."
+                )
+                chunks.close()  # joblib's warning of cancelled tasks is collected, and dropped
+                raise errors[0]
+    for warning in of_joblib:
+        warnings.warn(warning, stacklevel=2)
     return outcomes
+
+
+def _too_many(failed: int, done: int, count: int) -> bool:
+    if done == _FIRST_CHECK and failed > _PLAINLY_FAILING * done:
+        return True
+    return failed > MOST_FAILURES * count

@@ -1,129 +1,174 @@
 """The orders in which to impute, resample and analyse."""
 
 import collections
+import contextlib
 import dataclasses
-import math
 
 import numpy as np
 import pandas as pd
 
 from stemic.choice.ranking import Ranked
 from stemic.core.errors import StemicError, counted
-from stemic.core.notes import Doubt, as_note, doubts
-from stemic.core.workers import progress
+from stemic.core.notes import Note, as_note, doubt, doubts, remark
+from stemic.core.seeds import stream
+from stemic.core.workers import collected_warnings, progress
 from stemic.estimation.fitted import Fitted
 from stemic.imputation.completed_sets import CompletedSets, doubts_for_imputing, impute
-from stemic.inference import combining as rules
-from stemic.inference.analysis import Analysis, Runner, refuse_unknown
-from stemic.inference.conclusion import conclude
-from stemic.inference.intervals import Inferred
+from stemic.inference.analysis import Analysis, Runner, run_regression
+from stemic.inference.coefficients import Coefficients
+from stemic.inference.conclusion import Bootstrap, conclude
+from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.methods import METHODS
-from stemic.inference.pooling import gather, inclusion, pool_estimates
+from stemic.inference.pooling import inclusion, pool_analyses, refuse_unknown, stack
+from stemic.inference.resamples import Resamples
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse
-from stemic.regression.design import Design
-from stemic.regression.estimate import Estimate
+from stemic.regression.design import Design, Predictor
 from stemic.regression.specification import RegressionSpec
 
-_AFTER_SELECTION = (
-    "ignore the doubt about which terms to select, so intervals can cover far less often than they "
-    "claim. Use st.infer with method='efron' or 'impute_select'."
-)
+_SHUFFLE = 30  # the key of the random stream with which an analysis's use of the index is found
+_FULL_DATA_SETS = 10  # their mean is within a sixth of a standard error of its limit
+_NOTABLE_WINS = 0.05  # the share of resamples past which a rival's doubts are reported too
+# A candidate is refitted if its criterion trails by no more than the sum of these.
+_REACH_IN_ERRORS = 6  # standard errors of the difference
+_REACH_PER_PARAMETER = 2  # a resample rewards each further parameter by about this
+_LEAST_REACH = 10  # for nearly equal models, whose difference is not normal
 
 
-def _analyse_each(imputations: CompletedSets, runner: Runner) -> tuple[list[Estimate], list[str]]:
-    estimates = []
-    with progress(len(imputations), "Analysing") as bar:
-        for j in range(len(imputations)):
-            estimates.append(runner.run(runner.binding.units.subjects, imputations.values(j)))
+def _after_selection(intervals: str) -> Note:
+    finding = (
+        f"{intervals} ignore the doubt about which terms to select, so intervals can cover far "
+        "less often than they claim."
+    )
+    advice = "Use st.infer with method='efron' or 'impute_select'."
+    return doubt("after selection", finding, advice)
+
+
+def _analyse_each(sets: CompletedSets, runner: Runner, *, variance: bool) -> list[Coefficients]:
+    analyses = []
+    with progress(len(sets), "Analysing") as bar:
+        for j in range(len(sets)):
+            analyses.append(runner.run(runner.binding.units.subjects, sets.values(j), variance))
             bar.update()
-    return estimates, doubts(imputations.notes) + (runner.notes(estimates[0]) if estimates else [])
+    return analyses
 
 
 def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: float) -> Inferred:
     runner = Runner(imputations.binding, analysis)
-    estimates, notes = _analyse_each(imputations, runner)
-    if isinstance(analysis, RegressionSpec) and analysis.select:
-        notes.append(
-            Doubt(
-                f"Rubin's rules {_AFTER_SELECTION}"
-                if analysis.select != "average"
-                else "Averaged estimates are not normal, so these intervals can cover less often "
-                "than they claim for small effects. Compare with method='boot_mi'."
-            )
+    analyses = _analyse_each(imputations, runner, variance=True)
+    notes = doubts(imputations.notes)
+    if analyses:
+        notes += runner.notes(analyses[0])
+    select = analysis.select if isinstance(analysis, RegressionSpec) else None
+    if select == "average":
+        finding = (
+            "Averaged estimates are not normal, so these intervals can cover less often than they "
+            "claim for small effects."
         )
-    if len({estimate.names for estimate in estimates}) == 1:
-        refuse_unknown(estimates)
-    return pool_estimates(estimates, imputations.proper, alpha, notes, runner.predictor)
+        notes.append(doubt("after averaging", finding, "Compare with method='boot_mi'."))
+    elif select:
+        notes.append(_after_selection("Rubin's rules"))
+    if len({each.names for each in analyses}) == 1:
+        refuse_unknown(analyses)
+    return pool_analyses(
+        analyses,
+        proper=imputations.proper,
+        alpha=alpha,
+        notes=notes,
+        predictor=runner.predictor,
+        frame=runner.binding.frame,
+    )
 
 
 def fit_complete(regression: RegressionSpec, data: pd.DataFrame, alpha: float) -> Inferred:
     design = Design(regression, check_frame(data), {})
     for name, values in design.values.items():
         refuse(name, np.isnan(values), values, "missing", "Use st.infer, which imputes them.")
-    estimate = design.run(np.arange(len(data)), {})
     return _single(
-        estimate,
-        "complete",
-        f"Regression on {counted(len(data), 'row')}",
-        alpha,
-        design.notes,
-        design,
+        run_regression(design, np.arange(len(data)), {}),
+        method="complete",
+        title=f"Regression on {counted(len(data), 'row')}",
+        alpha=alpha,
+        notes=[],
+        predictor=design.predictor,
     )
 
 
 def _single(
-    estimate: Estimate,
+    analysis: Coefficients,
+    *,
     method: str,
     title: str,
     alpha: float,
-    notes: list[str],
-    design: Design | None,
+    notes: list[Note],
+    predictor: Predictor | None,
 ) -> Inferred:
-    refuse_unknown([estimate])
-    if design is not None and design.regression.family != "gaussian":
-        estimate = dataclasses.replace(estimate, df=math.inf)
-    if design is not None and design.regression.select not in (None, "average"):
-        notes = [*notes, Doubt(f"Wald intervals {_AFTER_SELECTION}")]
-    predictor = design.predictor if design else None
-    return Inferred(
-        method,
-        title,
-        rules.single,
-        gather([estimate]),
-        alpha,
-        notes,
-        inclusion([estimate]),
-        predictor,
+    """One analysis, with its own Wald intervals."""
+    refuse_unknown([analysis])
+    notes = [*notes, *analysis.notes]
+    if predictor is not None and predictor.regression.select not in (None, "average"):
+        notes.append(_after_selection("Wald intervals"))
+    return summarise(
+        dataclasses.replace(stack([analysis]), df=analysis.own_df),
+        method=method,
+        title=title,
+        rule="single",
+        alpha=alpha,
+        notes=notes,
+        included=inclusion([analysis]),
+        terms=analysis.terms,
+        log_ratios=analysis.log_ratios,
+        predictor=predictor,
     )
 
 
-def complete_case(runner: Runner, b: int, alpha: float, root: int, n_jobs: int | None) -> Inferred:
-    rows, total = runner.complete_rows(), len(runner.binding.units.subjects)
-    if not len(rows):
+def complete_case(
+    runner: Runner, *, b: int, alpha: float, root: int, n_jobs: int | None
+) -> Inferred:
+    units = runner.binding.units
+    frequencies = units.frequencies * runner.complete_rows()
+    complete = dataclasses.replace(units, frequencies=frequencies)
+    if not complete.n:
         raise StemicError(
             "No row is complete, so there is no complete-case analysis. Use another method."
         )
-    notes = [
-        f"{total - len(rows):,} of {counted(total, 'row')} were left out as incomplete. That can "
-        "bias the estimates, unless missingness is unrelated to the outcome.",
-        *(runner.design.notes if runner.design else []),
-    ]
-    estimate, title = runner.run(rows, {}), f"Complete cases, {counted(len(rows), 'row')}"
-    if estimate.covariance is not None:
-        return _single(estimate, "complete_case", title, alpha, notes, runner.design)
-    outcomes = run_all(ImputeFirst(runner, rows, None, b, root), b, n_jobs)
-    return conclude(
-        "complete_case",
-        f"{title} and {counted(b, 'resample')}",
-        runner,
-        [estimate],
-        outcomes,
-        (1, b),
-        alpha,
-        root,
-        notes,
+    left_out = remark(
+        "rows left out",
+        f"{units.n - complete.n:,} of {counted(units.n, 'row')} were left out as incomplete.",
+        "That can bias the estimates, unless missingness is unrelated to the outcome.",
     )
+    title = f"Complete cases, {counted(complete.n, 'row')}"
+    analysis = runner.run(complete.subjects, {})
+    if analysis.covariance is not None:
+        return _single(
+            analysis,
+            method="complete_case",
+            title=title,
+            alpha=alpha,
+            notes=[left_out],
+            predictor=runner.predictor,
+        )
+
+    resamples = Resamples.of(complete, root)
+    labels = runner.row_labels(complete.subjects, {}, stream(root, _SHUFFLE))
+    task = ImputeFirst(
+        runner=runner,
+        subjects=complete.subjects,
+        completed=None,
+        b=b,
+        resamples=resamples,
+        labels=labels,
+    )
+    run = Bootstrap(
+        outcomes=run_all(task, b, n_jobs),
+        shape=(1, b),
+        resamples=resamples,
+        labels=labels,
+        points=[analysis],
+        full_data=[analysis],
+    )
+    title = f"{title} and {counted(b, 'resample')}"
+    return conclude(run, runner, method="complete_case", title=title, alpha=alpha, notes=[left_out])
 
 
 def impute_first(
@@ -135,33 +180,38 @@ def impute_first(
     root: int,
     n_jobs: int | None,
 ) -> Inferred:
-    runner, m = Runner(imputations.binding, analysis), len(imputations)
-    points, notes = _analyse_each(imputations, runner)
-    outcomes = run_all(
-        ImputeFirst(runner, runner.binding.units.subjects, imputations.values, b, root),
-        m * b,
-        n_jobs,
+    runner = Runner(imputations.binding, analysis)
+    units = runner.binding.units
+    m = len(imputations)
+    points = _analyse_each(imputations, runner, variance=False)
+    resamples = Resamples.of(units, root)
+    labels = runner.row_labels(units.subjects, imputations.values(0), stream(root, _SHUFFLE))
+    task = ImputeFirst(
+        runner=runner,
+        subjects=units.subjects,
+        completed=imputations.values,
+        b=b,
+        resamples=resamples,
+        labels=labels,
+    )
+    run = Bootstrap(
+        outcomes=run_all(task, m * b, n_jobs),
+        shape=(m, b),
+        resamples=resamples,
+        labels=labels,
+        points=points,
+        full_data=[] if method == "mi_boot" else points,  # which takes only a variance from them
     )
     title = f"{METHODS[method].title} (m = {m}, b = {b})"
-    return conclude(method, title, runner, points, outcomes, (m, b), alpha, root, notes)
-
-
-def _contenders(source: Fitted | Ranked) -> dict[str, Fitted]:
-    """Leave out candidates so far behind that no resample could put them first."""
-    if isinstance(source, Fitted):
-        return {"": source}
-    table = source.table
-    near = (
-        table["delta"]
-        <= 6 * table["delta_se"] + 2 * (table["n_params"] - source.best.n_params).abs() + 10
-    )
-    return {name: fit for name, fit in source.fits.items() if near[name]}
+    notes = doubts(imputations.notes) + runner.notes(points[0])
+    return conclude(run, runner, method=method, title=title, alpha=alpha, notes=notes)
 
 
 def bootstrap_first(
     source: Fitted | Ranked,
     analysis: Analysis,
     method: str,
+    *,
     m: int,
     b: int,
     alpha: float,
@@ -171,33 +221,73 @@ def bootstrap_first(
     contenders = _contenders(source)
     fits = list(contenders.values())
     runners = [Runner(fit.binding, analysis) for fit in fits]
-    criterion = source.criterion if isinstance(source, Ranked) else "aic"
-    points = (
-        _analyse_each(impute(fits[0], 1, None, False, root), runners[0])[0]
-        if method == "impute_select"
-        else []
+    runner = runners[0]
+    units = runner.binding.units
+    sets = impute(fits[0], min(_FULL_DATA_SETS, b), None, False, root)
+    points = []
+    if method == "impute_select":
+        points = _analyse_each(sets.part(slice(1)), runner, variance=False)
+
+    resamples = Resamples.of(units, root)
+    labels = runner.row_labels(units.subjects, sets.values(0), stream(root, _SHUFFLE))
+    task = BootstrapFirst(
+        fits=fits,
+        runners=runners,
+        criterion=source.criterion if isinstance(source, Ranked) else "aic",
+        m=m,
+        resamples=resamples,
+        labels=labels,
     )
-    outcomes = run_all(BootstrapFirst(fits, runners, criterion, m, root), b, n_jobs)
-    winners = collections.Counter(outcome.winner for outcome in outcomes if outcome.error is None)
-    first, notes = next(outcome for outcome in outcomes if outcome.error is None).estimates[0], []
-    for winner, (name, fit) in enumerate(contenders.items()):
-        if winner == 0 or winners[winner] > 0.05 * b:
-            found = [
-                note
-                for note in (*doubts_for_imputing(fit), *runners[winner].notes(first))
-                if note not in notes
-            ]
-            notes += [as_note(note).about(f"Under {name!r}") if winner else note for note in found]
+    run = Bootstrap(
+        outcomes=run_all(task, b, n_jobs),
+        shape=(b, m),
+        resamples=resamples,
+        labels=labels,
+        points=points,
+        full_data=_analyse_for_comparison(sets, runner),
+    )
+
+    succeeded = [outcome for outcome in run.outcomes if outcome.error is None]
+    wins = collections.Counter(outcome.winner for outcome in succeeded)
+    example = run.full_data[0] if run.full_data else succeeded[0].analyses[0]
+    notes: list[Note] = []
+    for k, (name, fit) in enumerate(contenders.items()):
+        if k == 0 or wins[k] > _NOTABLE_WINS * b:
+            found = [*map(as_note, doubts_for_imputing(fit)), *runners[k].notes(example)]
+            new = [note for note in found if note not in notes]
+            notes += [note.about(f"Under {name!r}") for note in new] if k else new
     if method == "boot_mi_pooled":
-        notes.append(
-            Doubt(
-                "Pooling all estimates counts the imputation noise in full, so these intervals "
-                "are too wide. Use 'boot_mi'."
-            )
+        finding = (
+            "Pooling all estimates counts the imputation noise in full, so these intervals are "
+            "too wide."
         )
-    title = f"{METHODS[method].title} ({f'm = {m}, ' if m > 1 else ''}b = {b})"
-    result = conclude(method, title, runners[0], points, outcomes, (b, m), alpha, root, notes)
-    if isinstance(source, Ranked):
-        shares = {name: winners[i] / winners.total() for i, name in enumerate(contenders)}
-        result.wins = pd.Series(shares, name="wins").reindex(source.table.index, fill_value=0.0)
-    return result
+        notes.append(doubt("too wide", finding, "Use 'boot_mi'."))
+    sizes = f"m = {m}, b = {b}" if m > 1 else f"b = {b}"
+    title = f"{METHODS[method].title} ({sizes})"
+    result = conclude(run, runner, method=method, title=title, alpha=alpha, notes=notes)
+    if not isinstance(source, Ranked):
+        return result
+    shares = pd.Series({name: wins[k] / wins.total() for k, name in enumerate(contenders)})
+    shares = shares.rename("wins").reindex(source.table.index, fill_value=0.0)
+    return dataclasses.replace(result, wins=shares)
+
+
+def _analyse_for_comparison(sets: CompletedSets, runner: Runner) -> list[Coefficients]:
+    """No interval rests on these analyses, and the resamples report what the analysis raises."""
+    analyses = []
+    with collected_warnings():
+        for j in range(len(sets)):
+            with contextlib.suppress(Exception):
+                analyses.append(runner.run(runner.binding.units.subjects, sets.values(j), False))
+    return analyses
+
+
+def _contenders(source: Fitted | Ranked) -> dict[str, Fitted]:
+    """Leave out candidates so far behind that no resample could put them first."""
+    if isinstance(source, Fitted):
+        return {"": source}
+    table = source.table
+    further = (table["n_params"] - source.best.n_params).abs()
+    reach = _REACH_IN_ERRORS * table["delta_se"] + _REACH_PER_PARAMETER * further + _LEAST_REACH
+    near = table["delta"] <= reach
+    return {name: fit for name, fit in source.fits.items() if near[name]}

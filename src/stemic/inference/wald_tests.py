@@ -1,10 +1,13 @@
-"""Tests of several terms at once, across imputations."""
+"""Tests of several coefficients at once, across imputations."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+
+_CHI_SQUARE_DF = 1e12  # past it F is χ² to rounding error, and scipy's F loses digits
+_NO_INCREASE = 1e-12  # a relative increase in variance that is only rounding error
 
 
 class JointTest(NamedTuple):
@@ -16,35 +19,53 @@ class JointTest(NamedTuple):
 
 def f_test(statistic: float, df1: int, df2: float) -> JointTest:
     statistic = max(float(statistic), 0.0)
-    p = (
-        scipy.special.chdtrc(df1, df1 * statistic)
-        if df2 > 1e12
-        else scipy.special.fdtrc(df1, df2, statistic)
-    )
-    return JointTest(statistic, float(p), df1, float(df2))
+    if df2 > _CHI_SQUARE_DF:
+        p = scipy.special.chdtrc(df1, df1 * statistic)
+    else:
+        p = scipy.special.fdtrc(df1, df2, statistic)
+    return JointTest(statistic=statistic, p=float(p), df1=df1, df2=float(df2))
 
 
-def d1(points: np.ndarray, within: np.ndarray, complete: float) -> JointTest:
-    """The pooled Wald test (Li, Raghunathan and Rubin 1991), with Reiter's (2007) df."""
-    (m, k), mean, covariance = points.shape, points.mean(axis=0), within.mean(axis=0)
-    r = (1 + 1 / m) * np.trace(np.linalg.solve(covariance, np.atleast_2d(np.cov(points.T)))) / k
-    statistic, t = mean @ np.linalg.solve(covariance, mean) / (k * (1 + r)), k * (m - 1)
-    large = math.inf
-    if r > 1e-12:
-        large = (
-            4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
-            if t > 4
-            else t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
-        )
-    if math.isinf(complete):
-        return f_test(statistic, k, large)
-    observed, a = (complete + 1) / (complete + 3) * complete, r * t / max(t - 2, 1)
-    c1, c2 = observed - 2 * (1 + a), observed - 4 * (1 + a)
-    if t <= 4 or c2 <= 0:  # Reiter's expansion fails, so combine as Barnard and Rubin do
-        return f_test(statistic, k, 1 / (1 / large + (1 + r) / observed))
-    terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
-    terms += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
-    return f_test(statistic, k, 4 + 1 / (1 / c2 + a**2 * terms / (t - 4)))
+def complete_data_test(estimate: np.ndarray, covariance: np.ndarray, df: float) -> JointTest:
+    k = len(estimate)
+    return f_test(estimate @ np.linalg.solve(covariance, estimate) / k, k, df)
+
+
+def d1(points: np.ndarray, within: np.ndarray, complete_df: float) -> JointTest:
+    """The pooled Wald test (Li, Raghunathan and Rubin 1991)."""
+    m, k = points.shape
+    mean = points.mean(axis=0)
+    covariance = within.mean(axis=0)
+    between = np.atleast_2d(np.cov(points.T))
+    increase = (1 + 1 / m) * np.trace(np.linalg.solve(covariance, between)) / k
+    statistic = mean @ np.linalg.solve(covariance, mean) / (k * (1 + increase))
+    return f_test(statistic, k, _reiter_df(increase, k, m, complete_df))
+
+
+def _large_sample_df(r: float, k: int, m: int) -> float:
+    """`r` is the mean relative increase in variance of k coefficients."""
+    t = k * (m - 1)
+    if r <= _NO_INCREASE:
+        return math.inf
+    if t > 4:
+        return 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+    return t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+
+
+def _reiter_df(r: float, k: int, m: int, complete_df: float) -> float:
+    """Reiter's (2007) degrees of freedom for small samples."""
+    if math.isinf(complete_df):
+        return _large_sample_df(r, k, m)
+    t = k * (m - 1)
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df
+    a = r * t / max(t - 2, 1)
+    c1 = observed_df - 2 * (1 + a)
+    c2 = observed_df - 4 * (1 + a)
+    if t <= 4 or c2 <= 0:  # the expansion fails, so combine as Barnard and Rubin do
+        return 1 / (1 / _large_sample_df(r, k, m) + (1 + r) / observed_df)
+    series = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
+    series += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
+    return 4 + 1 / (1 / c2 + a**2 * series / (t - 4))
 
 
 def d2(points: np.ndarray, within: np.ndarray) -> JointTest:
@@ -52,5 +73,5 @@ def d2(points: np.ndarray, within: np.ndarray) -> JointTest:
     m, k = points.shape
     wald = np.array([q @ np.linalg.solve(u, q) for q, u in zip(points, within, strict=True)])
     r = (1 + 1 / m) * np.sqrt(wald).var(ddof=1)
-    df = k ** (-3 / m) * (m - 1) * (1 + 1 / r) ** 2 if r > 1e-12 else math.inf
+    df = k ** (-3 / m) * (m - 1) * (1 + 1 / r) ** 2 if r > _NO_INCREASE else math.inf
     return f_test((wald.mean() / k - (m + 1) / (m - 1) * r) / (1 + r), k, df)
