@@ -15,6 +15,8 @@ MAR = st.Model(
     st.Missing("x2 ~ y + missing(x1)"),
 )
 MNAR = MAR.replace(st.Missing("x1 ~ x1 + x2 + y"), st.Missing("x2 ~ x1 + x2 + y + missing(x1)"))
+ANALYSIS = st.Regression("y ~ x1 + x2", family="binomial")
+RESAMPLES = 200
 
 
 def draw(n, rng):
@@ -33,11 +35,27 @@ def run(n, rng):
         name: ranking[name].conf_int().assign(estimate=ranking[name].params).loc["y"]
         for name in sorted(ranking)
     }
+    fit = ranking["MNAR"]
+    profile = fit.conf_int(method="profile", params=[("y", "x1")]).loc["y"]
+    tables["MNAR, profile"] = profile.assign(estimate=fit.params["y", "x1"])
+    tables["MNAR, rubin"] = st.infer(fit, ANALYSIS, "rubin", seed=rng).table
     return harness.choices(ranking) + harness.records(tables)
+
+
+def run_bootstrap(n, rng):
+    """Each resample climbs every peak again, so this costs many times as much as `run`."""
+    fit = MNAR.fit(draw(n, rng), seed=rng)
+    result = st.infer(fit, ANALYSIS, "von_hippel", b=RESAMPLES, seed=rng, n_jobs=1)
+    percentile = harness.percentiles(result.draws)
+    return harness.records({"von_hippel": result.table, "percentile": percentile})
 
 
 if __name__ == "__main__":
     settings = {str(n): functools.partial(run, n) for n in (250, 1000)}
-    for _, results in harness.simulate("mnar", settings, {"250": 500, "1000": 100}):
-        harness.show_choices(results)
-        harness.show(results, pd.Series({"x1": 1.0, "x2": -1.0}), ["bias", "mse", "coverage"])
+    settings |= {f"{n}-bootstrap": functools.partial(run_bootstrap, n) for n in (250, 1000)}
+    runs = dict.fromkeys(settings, 100) | {"250": 500}
+    for _, results in harness.simulate("mnar", settings, runs):
+        if "choice" in results:
+            harness.show_choices(results)
+        truth = pd.Series({"x1": 1.0, "x2": -1.0})
+        harness.show(results, truth, ["bias", "mse", "coverage", "width"])

@@ -22,6 +22,7 @@ from stemic.estimation.maximise import Settings
 from stemic.estimation.posterior import Priors, sample_posterior
 from stemic.imputation.completed_sets import impute
 from stemic.imputation.new_rows import predict
+from stemic.mnar.profile_intervals import profile_intervals
 from stemic.model.bound import learn_and_bind
 from stemic.model.frames import check_frame
 from stemic.model.graph import ModelSpec, make_model
@@ -192,19 +193,41 @@ class Fit(Handle[Fitted], Printable):
         """
         return self._record.covariance()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals.
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        params: Iterable[tuple[str, str]] | None = None,
+    ) -> pd.DataFrame:
+        """Return confidence intervals for the parameters.
 
         Parameters
         ----------
         alpha : float
+        method : {"wald", "profile"}
+            A Wald interval sees only the curvature at the estimate. A profile interval is the
+            hull of all values that a likelihood-ratio test accepts, over every peak that the fit
+            found. Prefer it under MNAR or separation. It needs the data, and refits the model
+            several times for each parameter.
+        params : list of (node, term), optional
+            By default, all of them.
 
         Returns
         -------
         DataFrame
-            With columns ``lower`` and ``upper``.
+            With columns ``lower`` and ``upper``. Where a profile's set has a gap or no end, a
+            warning says so, and is kept in ``attrs["notes"]``.
         """
-        return self._record.wald_intervals(check_alpha(alpha))
+        alpha = check_alpha(alpha)
+        check_choice("method", method, ("wald", "profile"))
+        fit = self._record
+        positions = fit.positions(params)
+        if method == "wald":
+            return fit.wald_intervals(alpha).loc[[fit.parameters.labels[p] for p in positions]]
+        intervals = profile_intervals(fit, alpha, positions)
+        warn_of_doubts(intervals.notes)
+        intervals.table.attrs["notes"] = intervals.notes
+        return intervals.table
 
     def compare_lr_test(self, restricted: "Fit") -> "LikelihoodRatio":
         """Test a nested fit of the same data against this one.

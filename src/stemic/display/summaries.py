@@ -6,6 +6,7 @@ import pandas as pd
 from stemic.choice.ranking import Ranked
 from stemic.choice.search import SearchPath
 from stemic.core.errors import counted, listing
+from stemic.core.notes import remark
 from stemic.core.text import Block, Code, Heading, Notes, Table
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import PosteriorDraws
@@ -14,6 +15,12 @@ from stemic.inference.intervals import RATIOS, Inferred
 from stemic.model import parameter_map as parameters
 
 _SHARES = dict.fromkeys(["fmi", "selected", "importance", "positive", "negative"], ".2f")
+_WALD_UNDER_MNAR = remark(
+    "wald under mnar",
+    "These Wald intervals see one peak of the likelihood, and under MNAR can cover far less often "
+    "than they claim.",
+    "Report conf_int(method='profile').",
+)
 
 
 def fit_summary(fit: Fitted) -> list[Block]:
@@ -36,7 +43,8 @@ def fit_summary(fit: Fitted) -> list[Block]:
             Heading(_title(block)),
             Table(part.assign(**{"": remarks}) if any(remarks) else part),
         ]
-    return [*blocks, Notes(fit.notes)]
+    pointer = [_WALD_UNDER_MNAR] if fit.mechanism == "MNAR" else []
+    return [*blocks, Notes([*fit.notes, *pointer])]
 
 
 def _title(block: parameters.Block) -> str:

@@ -157,7 +157,7 @@ def _lower_peaks(binding: Binding, solution: Solution) -> Iterator[Note]:
     if highest - peaks[0].value < _CLOSE_PEAK:
         advice = (
             "The data hardly tell them apart, so the standard errors are too small. "
-            "See st.sensitivity."
+            "Use conf_int(method='profile'), and see st.sensitivity."
         )
         yield doubt("close peaks", finding, advice)
     else:

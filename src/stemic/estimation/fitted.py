@@ -12,6 +12,7 @@ A standard error is computed in four steps, from the engine upwards:
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -116,6 +117,15 @@ class Fitted:
         covariance = root @ root.T
         covariance[infinite, infinite] = np.inf
         return pd.DataFrame(covariance, self.params.index, self.params.index)
+
+    def positions(self, keys: Iterable[tuple[str, str]] | None) -> list[int]:
+        """Find some of the user's parameters, or all, in the engine's vector."""
+        if keys is None:
+            return np.flatnonzero(self.parameters.visible).tolist()
+        is_one_key = isinstance(keys, tuple) and all(isinstance(part, str) for part in keys)
+        if is_one_key or isinstance(keys, str) or not isinstance(keys, Iterable):
+            return [self.parameters.position(keys)]  # which refuses anything but (node, term)
+        return [self.parameters.position(key) for key in keys]
 
     def wald_intervals(self, alpha: float) -> pd.DataFrame:
         margin = scipy.special.ndtri(1 - alpha / 2) * self.bse

@@ -10,7 +10,7 @@ from stemic.core.errors import StemicError, check_count, counted
 from stemic.core.seeds import kernel_seed
 from stemic.engine.integrator import Likelihood
 from stemic.engine.program import FIRST_LATTICE
-from stemic.estimation.curvature import Spread
+from stemic.estimation.curvature import Curvature, Spread
 from stemic.estimation.geometry import Geometry
 from stemic.estimation.newton import Maximum, Stop, climb
 from stemic.estimation.objective import Objective
@@ -102,7 +102,7 @@ def maximise(
             run = _run_chain(binding, settings, rng, peaks[0].theta)
 
     estimate = peaks[0] if settings.finish else _at_average(binding, objective, run)
-    spread = _invert_information(objective, estimate)
+    spread = invert_information(objective, estimate.curvature)
     if objective.diverges(estimate.theta):
         spread = _flat_as_unbounded(spread)
     elif spread.flat.size and settings.finish:
@@ -183,9 +183,9 @@ def _at_average(binding: Binding, objective: Objective, run: Run) -> Maximum:
     )
 
 
-def _invert_information(objective: Objective, maximum: Maximum) -> Spread:
+def invert_information(objective: Objective, curvature: Curvature) -> Spread:
     uses_lattices = (objective.levels >= FIRST_LATTICE).any()
-    return maximum.curvature.spread(_NOISE_OF_LATTICES if uses_lattices else _NOISE_OF_QUADRATURE)
+    return curvature.spread(_NOISE_OF_LATTICES if uses_lattices else _NOISE_OF_QUADRATURE)
 
 
 def _flat_as_unbounded(spread: Spread) -> Spread:
@@ -202,7 +202,7 @@ def _on_ridge(
     central = climb(objective, chain_start)
     if central is not None and central.value > maximum.value - SAME_RIDGE_GAP:
         maximum = central
-        spread = _invert_information(objective, central)
+        spread = invert_information(objective, central.curvature)
     if not spread.flat.size:
         return maximum, spread
 

@@ -11,6 +11,7 @@ from stemic.estimation.objective import STEEP, Objective
 from stemic.estimation.stochastic_em import run_for, start_chain
 from stemic.formula.expressions import reads
 from stemic.model.bound import Binding
+from stemic.model.parameter_map import Parameters
 
 # The starts, as log odds of being missing for one standard deviation of a column.
 _MILD_STARTS = (-1.5, 1.5)
@@ -172,6 +173,15 @@ def _yields_to_finite_peak(
     )
 
 
+def towards_threshold(parameters: Parameters, theta: np.ndarray, position: int) -> np.ndarray:
+    """Scale up all the coefficients of a node, which sharpens its threshold without moving it."""
+    node, _ = parameters.labels[position]
+    _, span = parameters.locate(node)
+    scaled = theta.copy()
+    scaled[span] *= np.where(parameters.free[span], _LIMIT_COEFFICIENT / abs(theta[position]), 1.0)
+    return scaled
+
+
 def higher_limit(
     binding: Binding, peak: Maximum, positions: list[int], seed: int
 ) -> HigherLimit | None:
@@ -186,11 +196,7 @@ def higher_limit(
     if position not in positions:
         return None
 
-    # Scaling all of the node's coefficients sharpens its threshold without moving it.
-    node, _ = parameters.labels[position]
-    _, span = parameters.locate(node)
-    theta = peak.theta.copy()
-    theta[span] *= np.where(parameters.free[span], _LIMIT_COEFFICIENT / abs(theta[position]), 1.0)
+    theta = towards_threshold(parameters, peak.theta, position)
     free = parameters.free.copy()
     free[position] = False
     objective = Objective(

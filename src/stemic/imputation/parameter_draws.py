@@ -3,9 +3,11 @@
 import numpy as np
 import scipy
 
+from stemic.core.errors import counted
 from stemic.core.notes import Note, doubt, remark
 from stemic.core.workers import progress
 from stemic.estimation.fitted import Fitted
+from stemic.estimation.peak_mixture import peak_mixture
 from stemic.estimation.refit import Refitter
 
 # Standard errors on the engine's scale, past which a normal draw can land somewhere absurd: a
@@ -21,7 +23,29 @@ _LEAST_DF = 3  # with fewer, imputations have no variance
 
 
 def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[Note]) -> np.ndarray:
-    """Draw from the normal approximation, on the engine's unconstrained scale."""
+    """Draw from the normal approximation at a peak, which is chosen in proportion to its mass."""
+    peaks, masses = peak_mixture(fit)
+    if len(peaks) == 1:
+        return _draws_at_peak(fit, streams, notes)
+    # A stream of its own makes the choice, so a draw at the highest peak ignores the others.
+    chosen = np.array([rng.spawn(1)[0].choice(len(peaks), p=masses) for rng in streams])
+    thetas = np.empty((len(streams), len(fit.theta)))
+    for number, peak in enumerate(peaks):
+        if len(sets := np.flatnonzero(chosen == number)):
+            thetas[sets] = _draws_at_peak(peak, [streams[j] for j in sets], notes)
+    if chosen.any():
+        finding = (
+            f"The parameters of {counted(int(np.count_nonzero(chosen)), 'set')} were drawn around a "
+            "lower peak of the likelihood, since each peak is used in proportion to its mass."
+        )
+        notes.append(remark("drawn over peaks", finding))
+    return thetas
+
+
+def _draws_at_peak(
+    fit: Fitted, streams: list[np.random.Generator], notes: list[Note]
+) -> np.ndarray:
+    """Draw on the engine's unconstrained scale."""
     vague = _has_vague_parameter(fit)
     if vague and fit.data is not None:
         finding = (
@@ -29,7 +53,8 @@ def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[No
             "the likelihood rules out were drawn again."
         )
         advice = "proper='bootstrap' needs no approximation."
-        notes.append(remark("parameters redrawn", finding, advice))
+        if (note := remark("parameters redrawn", finding, advice)) not in notes:
+            notes.append(note)
         thetas = np.array([_likely_draw(fit, rng) for rng in streams])
     else:
         thetas = np.array([_at(fit, rng.standard_normal(fit.n_params)) for rng in streams])
