@@ -34,9 +34,10 @@ def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[No
         if len(sets := np.flatnonzero(chosen == number)):
             thetas[sets] = _draws_at_peak(peak, [streams[j] for j in sets], notes)
     if chosen.any():
+        elsewhere = counted(int(np.count_nonzero(chosen)), "set")
         finding = (
-            f"The parameters of {counted(int(np.count_nonzero(chosen)), 'set')} were drawn around a "
-            "lower peak of the likelihood, since each peak is used in proportion to its mass."
+            f"The parameters of {elsewhere} were drawn around a lower peak of the likelihood, "
+            "since each peak is used in proportion to its mass."
         )
         notes.append(remark("drawn over peaks", finding))
     return thetas
