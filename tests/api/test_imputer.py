@@ -188,3 +188,12 @@ def test_a_table_with_nothing_to_model():
 def test_refusals(table, message):
     with pytest.raises(st.StemicError, match=message):
         st.Imputer().fit(table)
+
+
+def test_an_imputer_with_only_the_released_attributes(rng):
+    table = with_holes(rng.normal(size=(40, 3)), rng).add_prefix("c")
+    imputer = st.Imputer().fit(table)
+    released = st.Imputer()
+    for name in ("fit_", "n_features_in_", "feature_names_in_"):
+        setattr(released, name, getattr(imputer, name))
+    pd.testing.assert_frame_equal(released.transform(table), imputer.transform(table))
