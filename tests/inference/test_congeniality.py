@@ -100,3 +100,10 @@ def test_a_logistic_model_and_its_margins(data, formula, expected):
         lambda d: logit(d).get_margeff(),
     ):
         assert warns([st.Normal(formula)], data, analysis) == expected
+
+
+@pytest.mark.parametrize(("terms", "expected"), [("x + late", False), ("x", True)])
+def test_strata_count_as_terms(data, terms, expected):
+    nodes = [st.Normal("x ~ 1"), st.Weibull(f"t ~ {terms}", event="died")]
+    analysis = st.Regression("t ~ x + strata(late)", family="cox", event="died")
+    assert warns(nodes, data.assign(late=data["z"] > 0), analysis) == expected

@@ -151,3 +151,13 @@ def test_every_backend_gives_one_result_and_counts_warnings(data, backend):
     assert (warnings.filters, warnings.showwarning) == before
     assert any("In 40 of 40 resamples the analysis warned" in note for note in result.notes)
     assert result.table.equals(run(fit, analysis, b=40).table)
+
+
+@pytest.mark.parametrize("method", ["rubin", "efron", "mi_boot", "complete_case"])
+def test_each_data_set_is_standardised_afresh(fit, method):
+    scaled = run(fit, st.Regression("y ~ scale(x)"), method)
+    own = run(fit, lambda d: smf.ols("y ~ I((x - x.mean()) / x.std())", d).fit(), method)
+    np.testing.assert_allclose(scaled.table[["estimate", "se"]], own.table[["estimate", "se"]])
+    rows = pd.DataFrame({"x": [-1.0, 2.0]})
+    plain = run(fit, st.Regression("y ~ x"), method)
+    pd.testing.assert_frame_equal(scaled.predict(rows), plain.predict(rows))

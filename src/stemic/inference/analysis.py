@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, counted
-from stemic.core.notes import Note, as_note
+from stemic.core.notes import Note
 from stemic.core.workers import collected_warnings
 from stemic.imputation.completion import Completer
 from stemic.inference.coefficients import Coefficients, ModelTerm
@@ -20,7 +20,8 @@ from stemic.inference.row_labels import RowLabels, choose_row_labels, relabel
 from stemic.model.bound import Binding
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values, labels_of
-from stemic.regression.design import Design
+from stemic.regression.bound import BoundRegression
+from stemic.regression.estimate import Estimate
 from stemic.regression.specification import RegressionSpec
 
 Analysis = RegressionSpec | Callable[[pd.DataFrame], Any]
@@ -34,7 +35,9 @@ class Runner:
         self.design = None
         self.predictor = None
         if isinstance(analysis, RegressionSpec):
-            self.design = Design(analysis, binding.frame, binding.schema.levels)
+            self.design = BoundRegression(
+                analysis, binding.frame, binding.schema.levels, restandardise=True
+            )
             self.predictor = self.design.predictor
             if imputing:
                 _check_imputed(self.design, binding)
@@ -57,10 +60,7 @@ class Runner:
     def run_resample(self, rows: np.ndarray, drawn: Values, labels: RowLabels) -> Coefficients:
         """Analyse a resample. No rule uses its covariance, which is most of a result's size."""
         if self.design is not None:
-            estimate = self.design.run(rows, drawn)
-            return Coefficients(
-                names=estimate.names, values=estimate.values, included=estimate.included, terms=()
-            )
+            return _values_only(self.design.run(rows, drawn))
         if labels is RowLabels.NEW:
             frame = self._completer.frame(rows, drawn, keep_index=False)
         else:
@@ -118,9 +118,24 @@ class Runner:
         return RareLevels(columns, binding.units.frequencies, declared)
 
 
-def run_regression(design: Design, rows: np.ndarray, drawn: Values) -> Coefficients:
+def run_regression(design: BoundRegression, rows: np.ndarray, drawn: Values) -> Coefficients:
+    return _in_full(design.run(rows, drawn), design)
+
+
+def _values_only(estimate: Estimate) -> Coefficients:
+    other = estimate.for_prediction
+    return Coefficients(
+        names=estimate.names,
+        values=estimate.values,
+        included=estimate.included,
+        terms=(),
+        for_prediction=None if other is None else _values_only(other),
+    )
+
+
+def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
     regression = design.regression
-    estimate = design.run(rows, drawn)
+    other = estimate.for_prediction
     multiplicative = regression.family in RATIOS or regression.logged
     return Coefficients(
         names=estimate.names,
@@ -132,11 +147,12 @@ def run_regression(design: Design, rows: np.ndarray, drawn: Values) -> Coefficie
         terms=tuple(ModelTerm(name=term) for term in estimate.terms or ()),
         log_ratios=estimate.names if multiplicative else (),
         events=(regression.event,) if regression.event else (),
-        notes=tuple(map(as_note, design.notes)),
+        notes=tuple(design.notes),
+        for_prediction=None if other is None else _in_full(other, design),
     )
 
 
-def _check_imputed(design: Design, binding: Binding) -> None:
+def _check_imputed(design: BoundRegression, binding: Binding) -> None:
     """Refuse a Regression that the imputed values could not serve."""
     regression = design.regression
     filled = {*binding.cells, *binding.model.events}

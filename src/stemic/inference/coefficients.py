@@ -57,6 +57,8 @@ class Coefficients:
     formula: str | None = None
     events: tuple[str, ...] = ()  # columns, each of which tells its events from censored times
     notes: tuple[Note, ...] = ()
+    # A Regression's, in the columns that new rows get, where its own were standardised afresh.
+    for_prediction: "Coefficients | None" = None
 
     @property
     def own_df(self) -> float:

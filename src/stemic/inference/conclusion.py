@@ -15,7 +15,13 @@ from stemic.inference.analysis import Runner
 from stemic.inference.coefficients import Coefficients, Labels, Names
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.methods import METHODS
-from stemic.inference.pooling import all_log_ratios, inclusion, refuse_unknown, stack
+from stemic.inference.pooling import (
+    all_log_ratios,
+    for_prediction,
+    inclusion,
+    refuse_unknown,
+    stack,
+)
 from stemic.inference.replicates import Replicates, finite
 from stemic.inference.resamples import Resamples
 from stemic.inference.resampling import Outcome
@@ -56,18 +62,11 @@ def conclude(
     _refuse_varying_labels(resampled, aligned)
     refuse_unknown(aligned)
 
-    succeeded = np.array([outcome.error is None for outcome in run.outcomes])
-    values = np.reshape([a.values for a in aligned], (succeeded.sum(), -1, len(names)))
-    draws = np.full((len(succeeded), *values.shape[1:]), np.nan)
-    draws[succeeded] = values
-    replicates = Replicates(names=names)
-    if run.points:
-        replicates = stack([alignment.align(point) for point in run.points])
-    replicates = dataclasses.replace(
-        replicates, draws=draws.reshape(*run.shape, -1), resamples=run.resamples
-    )
-
-    notes = [*notes, *_mishaps(run.outcomes), *_unknown_values(values, names, len(succeeded))]
+    replicates = _replicates(run, [alignment.align(point) for point in run.points], aligned)
+    n_failed = sum(outcome.error is not None for outcome in run.outcomes)
+    total = len(run.outcomes)
+    values = np.reshape([each.values for each in aligned], (total - n_failed, -1, len(names)))
+    notes = [*notes, *_mishaps(run.outcomes), *_unknown_values(values, names, total)]
     included = inclusion(aligned)
     if included is not None and runner.design is None:
         finding = "Terms that a result lacked counted as not selected, with estimate 0."
@@ -91,8 +90,28 @@ def conclude(
     full_data = np.array([alignment.align(analysis).values for analysis in run.full_data])
     return dataclasses.replace(
         result,
-        n_failed=int((~succeeded).sum()),
+        n_failed=n_failed,
         notes=result.notes + _bootstrap_bias(result, full_data, selecting=included is not None),
+    )
+
+
+def _replicates(
+    run: Bootstrap, points: list[Coefficients], resampled: list[Coefficients]
+) -> Replicates:
+    """Stack aligned analyses, with NaN for the resamples that failed."""
+    names = resampled[0].names
+    succeeded = np.array([outcome.error is None for outcome in run.outcomes])
+    values = np.reshape([each.values for each in resampled], (succeeded.sum(), -1, len(names)))
+    draws = np.full((len(succeeded), *values.shape[1:]), np.nan)
+    draws[succeeded] = values
+    other = None
+    if others := for_prediction([*points, *resampled]):
+        other = _replicates(run, others[: len(points)], others[len(points) :])
+    return dataclasses.replace(
+        stack(points) if points else Replicates(names=names),
+        draws=draws.reshape(*run.shape, -1),
+        resamples=run.resamples,
+        for_prediction=other,
     )
 
 

@@ -49,7 +49,8 @@ def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -
     columns = {name: binding.frame[label] for name, label in labels_of(binding.frame).items()}
     outcomes = {c for response in formula.responses for c in response.columns if c in columns}
     events = [name for name in events if name in columns and columns[name].nunique() > 1]
-    terms = [term for term in formula.terms if set(term.columns) <= columns.keys()]
+    adjustments = [Term((factor,)) for factor in (*formula.offsets, *formula.strata)]
+    terms = [term for term in (*formula.terms, *adjustments) if set(term.columns) <= columns.keys()]
     used = outcomes.union(*(term.columns for term in terms))
 
     notes = []

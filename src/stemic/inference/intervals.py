@@ -12,7 +12,7 @@ from stemic.inference.coefficients import Coefficients, ModelTerm, Names
 from stemic.inference.combining import apply_rule, bootstrap_distribution
 from stemic.inference.replicates import Replicates
 from stemic.inference.wald_tests import JointTest, complete_data_test, d1, d2
-from stemic.regression.design import Predictor
+from stemic.regression.prediction import Predictor
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 _LIMITS = ["estimate", "lower", "upper"]
@@ -59,11 +59,12 @@ class Inferred:
                 "as a Series."
             )
         design = self.predictor.design(rows)
+        replicates = self.replicates.for_prediction or self.replicates
         values = np.empty((len(design), len(_LIMITS)))
         notes = []
         for start in range(0, len(design), _PREDICTED_AT_ONCE):
             part = slice(start, start + _PREDICTED_AT_ONCE)
-            columns, found = apply_rule(self.rule, self.replicates, design[part], self.alpha)
+            columns, found = apply_rule(self.rule, replicates, design[part], self.alpha)
             values[part] = np.column_stack([columns[name] for name in _LIMITS])
             notes += found
         if np.isnan(values).any():

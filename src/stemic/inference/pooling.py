@@ -15,7 +15,7 @@ from stemic.inference.coefficients import Coefficients, Names
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.reading import read_result, with_covariance
 from stemic.inference.replicates import Replicates
-from stemic.regression.design import Predictor
+from stemic.regression.prediction import Predictor
 
 
 def pool(
@@ -121,6 +121,7 @@ def _all_alike(analyses: Sequence[Coefficients]) -> bool:
 
 def stack(analyses: Sequence[Coefficients]) -> Replicates:
     """Stack aligned analyses of the data themselves."""
+    others = for_prediction(analyses)
     within = None
     if all(analysis.covariance is not None for analysis in analyses):
         within = np.array([analysis.covariance for analysis in analyses])
@@ -130,7 +131,15 @@ def stack(analyses: Sequence[Coefficients]) -> Replicates:
         within=within,
         df=min(analysis.df for analysis in analyses),
         diagonal=any(analysis.diagonal for analysis in analyses),
+        for_prediction=stack(others) if others else None,
     )
+
+
+def for_prediction(analyses: Sequence[Coefficients]) -> list[Coefficients]:
+    """The analyses from which to predict, or none if these will do."""
+    if all(analysis.for_prediction is None for analysis in analyses):
+        return []
+    return [analysis.for_prediction or analysis for analysis in analyses]
 
 
 def inclusion(analyses: Sequence[Coefficients]) -> np.ndarray | None:

@@ -29,6 +29,7 @@ class Replicates:
     diagonal: bool = False  # only variances are known
     unaffected: bool = False  # every imputation gave the same result
     resamples: Resamples | None = None
+    for_prediction: "Replicates | None" = None  # from Coefficients.for_prediction
 
 
 def combine(values: np.ndarray | None, weights: Weights) -> np.ndarray:

@@ -23,7 +23,8 @@ from stemic.inference.pooling import inclusion, pool_analyses, refuse_unknown, s
 from stemic.inference.resamples import Resamples
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse
-from stemic.regression.design import Design, Predictor
+from stemic.regression.bound import BoundRegression
+from stemic.regression.prediction import Predictor
 from stemic.regression.specification import RegressionSpec
 
 _SHUFFLE = 30  # the key of the random stream with which an analysis's use of the index is found
@@ -81,7 +82,7 @@ def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: floa
 
 
 def fit_complete(regression: RegressionSpec, data: pd.DataFrame, alpha: float) -> Inferred:
-    design = Design(regression, check_frame(data), {})
+    design = BoundRegression(regression, check_frame(data), {})
     for name, values in design.values.items():
         refuse(name, np.isnan(values), values, "missing", "Use st.infer, which imputes them.")
     return _single(
@@ -108,8 +109,12 @@ def _single(
     notes = [*notes, *analysis.notes]
     if predictor is not None and predictor.regression.select not in (None, "average"):
         notes.append(_after_selection("Wald intervals"))
+    replicates = dataclasses.replace(stack([analysis]), df=analysis.own_df)
+    if replicates.for_prediction is not None:
+        other = dataclasses.replace(replicates.for_prediction, df=analysis.own_df)
+        replicates = dataclasses.replace(replicates, for_prediction=other)
     return summarise(
-        dataclasses.replace(stack([analysis]), df=analysis.own_df),
+        replicates,
         method=method,
         title=title,
         rule="single",
