@@ -3,6 +3,7 @@
 Usage: python benchmarks/speed.py [peers] [cores] [scaling] [start]
 """
 
+import functools
 import os
 import resource
 import runpy
@@ -165,11 +166,12 @@ def scaling():
 def start():
     first = "import stemic as st; st.Model(st.Normal('Ozone ~ Temp')).fit(st.datasets.airquality())"
     print(f"import stemic: {seconds(lambda: output(sys.executable, '-c', 'import stemic')):.2f} s")
-    print(f"First fit, cached: {seconds(lambda: output(sys.executable, '-c', first)):.2f} s")
-    with tempfile.TemporaryDirectory() as empty:
-        began = time.perf_counter()
-        output(sys.executable, "-c", first, NUMBA_CACHE_DIR=empty)
-        print(f"First fit, cold: {time.perf_counter() - began:.0f} s")
+    ranking = ("-m", "stemic", "rank", HERE.parent / "models" / "pima.py")
+    for title, arguments in (("First fit", ("-c", first)), ("Pima ranking", ranking)):
+        with tempfile.TemporaryDirectory() as empty:
+            run = functools.partial(output, sys.executable, *arguments, NUMBA_CACHE_DIR=empty)
+            cold = timed(run)
+            print(f"{title}: {cold:.1f} s cold, {seconds(run, 3):.1f} s cached", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,14 @@
-"""Checks on a family that a user defines."""
+"""A family that a user defines: its checks, and its way to other processes."""
 
+import contextlib
 import math
+import pickle
+import sys
+import threading
 from collections.abc import Callable, Mapping
+from typing import Any
 
+import cloudpickle
 import numpy as np
 import scipy
 
@@ -12,6 +18,43 @@ from stemic.families.registry import CONTINUOUS, MAX_PARAMETERS, Family, familie
 PROBE = {"eta": 0.4, "positive": 2.5, "real": 0.3}  # ordinary values, at which to try a density
 _MASS_TOLERANCE = 2e-3  # above the grid's error at a corner, and below any forgotten constant
 _LARGEST_COUNT = 5000  # far in the tail at those values
+_pickling = threading.Lock()
+
+
+class UsersDensity:
+    """A user's log-density, which is pickled as it is now.
+
+    By its name alone, a worker would run whatever it had imported: the function before an edit,
+    or without the globals that the user has since changed.
+    """
+
+    def __init__(self, function: Callable[..., float]) -> None:
+        self.function = getattr(function, "py_func", function)  # the user may have compiled it
+        self.__module__ = getattr(function, "__module__", None) or "__main__"
+
+    def __call__(self, *arguments: float) -> float:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_density, (self.function, sys.implementation.cache_tag, self._by_value())
+
+    def _by_value(self) -> bytes | None:
+        module = sys.modules.get(self.__module__)
+        with _pickling, contextlib.ExitStack() as stack:
+            if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            try:
+                return cloudpickle.dumps(self.function)
+            except (pickle.PicklingError, TypeError):  # it reads an open file, say
+                return None
+
+
+def restore_density(by_name: Any, python: str, by_value: bytes | None) -> UsersDensity:
+    """Unpickle a density. Its code can be read only by the version of Python that wrote it."""
+    if by_value is None or python != sys.implementation.cache_tag:
+        return UsersDensity(by_name)
+    return UsersDensity(pickle.loads(by_value))
 
 
 def custom_family(
@@ -48,7 +91,7 @@ def custom_family(
             "Include every constant: criteria compare likelihoods across families."
         )
     smooth = support not in CONTINUOUS or _is_smooth(density, 0.5 if support == "unit" else 1.0)
-    return Family(name, support, dict(parameters), logpdf, smooth=smooth)
+    return Family(name, support, dict(parameters), UsersDensity(logpdf), smooth=smooth)
 
 
 def safely(logpdf: Callable[..., float], *arguments: float) -> float:

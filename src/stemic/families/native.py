@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 
 from stemic.core.compilation.cache import cached
 from stemic.core.compilation.calls import address_of, emit_call, intrinsic, python_caller
-from stemic.families.custom import PROBE, safely
+from stemic.families.custom import PROBE, UsersDensity, safely
 from stemic.families.fingerprint import fingerprint
 from stemic.families.registry import Family
 
@@ -59,7 +59,9 @@ def native(family: Family) -> Native:
     positive = tuple(support == "positive" for support in family.parameters.values())
     if family.built_in:
         return _built_in(family.kernel, family.logpdf, positive)
-    logpdf: Any = getattr(family.logpdf, "py_func", family.logpdf)
+    logpdf: Any = family.logpdf
+    if isinstance(logpdf, UsersDensity):
+        logpdf = logpdf.function
     # By content: a function can be edited in place, and each task brings a worker a new copy.
     key = (fingerprint(logpdf), positive)
     if key not in _COMPILED:

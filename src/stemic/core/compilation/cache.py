@@ -10,7 +10,12 @@ import numba
 
 _PACKAGE = Path(__file__).parents[2]
 # All that compiled code may call or read outside its own folder.
-SHARED_SOURCES = ("core/compilation/*.py", "engine/program.py", "families/special.py")
+SHARED_SOURCES = (
+    "core/compilation/*.py",
+    "engine/program.py",
+    "families/native.py",
+    "families/special.py",
+)
 # Reassociation lets sums vectorise. Infinities and NaN keep their meaning.
 OPTIONS: dict[str, Any] = {
     "error_model": "numpy",

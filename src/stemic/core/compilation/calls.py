@@ -3,12 +3,15 @@
 An exception on the far side of either call reaches the Python code that called the kernel.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic as _intrinsic
 
 intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
@@ -17,9 +20,22 @@ _ADDRESS = ir.IntType(64)
 
 def address_of(dispatcher: Any, signature: Any) -> int:
     """Compile a function, or load it from the cache, and return where its code starts."""
-    dispatcher.compile(signature)
-    compiled = dispatcher.overloads[signature.args]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    with global_compiler_lock, _collector_paused():
+        dispatcher.compile(signature)
+        compiled = dispatcher.overloads[signature.args]
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """numba makes millions of objects, and collecting as it goes takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def emit_call(

@@ -7,12 +7,14 @@ import math
 
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.linalg import copy
 from stemic.engine.kernels.state import State
 from stemic.engine.program import Cell, Group, Node
 from stemic.families.native import call_family
 from stemic.families.special import HALF_LOG_2PI
 
 NO_GROUP = -1
+_INWARD_STEPS = 2.0  # from an edge: one for the differences to reach back, and one to spare
 
 
 @leaf
@@ -34,6 +36,12 @@ def index_at(state: State, group: Group, k: int) -> int:
 def possible(log_value: float) -> float:
     """Take NaN or infinity, as from a term outside its domain, to mean an impossible value."""
     return log_value if log_value < math.inf else -math.inf
+
+
+@leaf
+def _is_finite(x: float) -> bool:
+    """numba's own test subtracts x from itself, which reassociation may simplify to 0."""
+    return abs(x) < math.inf
 
 
 @on_demand
@@ -141,7 +149,10 @@ def node_derivatives(state: State, index: int, y: float, event: float) -> float:
         return _normal_derivatives(state, index, y)
     if node.analytic:
         return _family(state, index, y, event, 2)
-    return _central_differences(state, index, y, event)
+    value, at_edge = _central_differences(state, index, y, event)
+    if at_edge:
+        _one_sided_differences(state, index, y, event)
+    return value
 
 
 @leaf
@@ -168,13 +179,15 @@ def _difference_step(state: State, node: Node, j: int) -> float:
 
 
 @on_demand
-def _central_differences(state: State, index: int, y: float, event: float) -> float:
+def _central_differences(state: State, index: int, y: float, event: float) -> tuple[float, bool]:
+    """Return the log-density, and whether it is possible here but not one step away."""
     node = state.program.nodes[index]
     n = signed(node.predictors)
     eta = state.density.eta[node.first_predictor :]
     gradient = state.density.derivatives
     hessian = gradient[n:]
     centre = _family(state, index, y, event, 0)
+    at_edge = False
     for i in range(n):
         eta_i = eta[i]
         step_i = _difference_step(state, node, i)
@@ -187,10 +200,35 @@ def _central_differences(state: State, index: int, y: float, event: float) -> fl
             below = _family(state, index, y, event, 0)
             eta[i], eta[j] = eta_i, eta_j
             difference = above - 2 * centre + below
+            at_edge |= not _is_finite(difference)
             if i == j:
                 gradient[i] = (above - below) / (2 * step_i)
                 hessian[i * n + i] = difference / step_i**2
             else:
                 difference -= hessian[i * n + i] * step_i**2 + hessian[j * n + j] * step_j**2
                 hessian[i * n + j] = hessian[j * n + i] = difference / (2 * step_i * step_j)
-    return centre
+    return centre, at_edge and _is_finite(centre)
+
+
+@on_demand
+def _one_sided_differences(state: State, index: int, y: float, event: float) -> None:
+    """Differentiate a little inside the edge of what is possible, and extrapolate to the point."""
+    node = state.program.nodes[index]
+    n = signed(node.predictors)
+    eta = state.density.eta[node.first_predictor :]
+    saved = state.density.saved
+    copy(eta, saved, n)
+    for i in range(n):
+        reach = _INWARD_STEPS * _difference_step(state, node, i)
+        shift = 0.0
+        for outward in (-reach, reach):
+            eta[i] = saved[i] + outward
+            if not _is_finite(_family(state, index, y, event, 0)):
+                shift -= outward
+        eta[i] = saved[i] + shift
+    _central_differences(state, index, y, event)
+    derivatives = state.density.derivatives
+    for i in range(n):
+        for j in range(n):
+            derivatives[i] += derivatives[n + i * n + j] * (saved[j] - eta[j])
+    copy(saved, eta, n)

@@ -136,7 +136,7 @@ def fit_least_squares(state: State, sample: Sample, index: int) -> None:
         newton.score[a] = cross[width, a] - fitted
         squares -= beta[a] * (cross[width, a] + newton.score[a])
         cross[a, a] += TINY_RIDGE * n  # a column that a resample lacks keeps its coefficient
-    gain = find_direction(sample, node.first, width)
+    gain = find_direction(sample, node.first, 0, width)
     if not gain < math.inf:
         return
     for a in range(width):

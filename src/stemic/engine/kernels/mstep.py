@@ -26,17 +26,22 @@ _SAFE_SHARE = 0.1  # of the longest step: a last step so short needs no check
 _MOST_STEPS = 200
 _MOST_BACKTRACKS = 20
 _BACKTRACK_FACTOR = 3.0
+_EDGE_CYCLES = 3  # over a node's predictors, which are nearly orthogonal in most families
 
 
 @on_demand
-def find_direction(sample: Sample, first: int, size: int) -> float:
-    """Find the Newton direction of the free parameters, and return its promised gain, or NaN."""
+def find_direction(sample: Sample, first: int, start: int, size: int) -> float:
+    """Find the Newton direction, and return its promised gain, or NaN.
+
+    Of the `size` parameters from theta[first], it moves the free ones from the `start`-th on.
+    """
     newton = sample.newton
     free = sample.free
     for a in range(size):
-        newton.direction[a] = newton.score[a] if free[first + a] else 0.0
+        moves = a >= start and free[first + a]
+        newton.direction[a] = newton.score[a] if moves else 0.0
         for b in range(a + 1):
-            if not (free[first + a] and free[first + b]):
+            if not (moves and b >= start and free[first + b]):
                 newton.information[a, b] = a == b
     if not damped_cholesky(newton.information, newton.factor, size):
         return math.nan
@@ -140,23 +145,24 @@ def _take_step(state: State, sample: Sample, node: Node, length: float) -> None:
 
 
 @on_demand
-def maximise_by_newton(state: State, sample: Sample, index: int) -> None:
-    """Climb from the last maximum. A node whose data never change is solved once, precisely."""
+def _climb(state: State, sample: Sample, index: int, start: int, end: int) -> bool:
+    """Maximise over a span of a node's parameters. Return whether impossible values stopped it."""
     node = state.program.nodes[index]
     theta = state.theta[node.first :]
     size = node.end - node.first
     tolerance = _ROUGH_GAIN if state.plan.imputed[index] else _PRECISE_GAIN
     value = _objective(state, sample, index)
     for _ in range(_MOST_STEPS):
-        gain = find_direction(sample, node.first, size)
+        fill(sample.newton.direction, 0.0, size)
+        gain = find_direction(sample, node.first, start, end)
         if not gain < math.inf:
-            return
+            return False
         share = _share_of_longest_step(state, sample, node)
         length = 1 / max(share, 1.0)
         copy(theta, sample.newton.previous, size)
         if gain < tolerance and share < _SAFE_SHARE:
             _take_step(state, sample, node, length)
-            return
+            return False
         reached = value
         attempts = _MOST_BACKTRACKS if gain > _PRECISE_GAIN else 1
         while attempts and not reached > value:
@@ -166,7 +172,26 @@ def maximise_by_newton(state: State, sample: Sample, index: int) -> None:
             attempts -= 1
         if not reached > value:
             copy(sample.newton.previous, theta, size)
-            return
+            return reached < value and reached == -math.inf
         if gain < tolerance:
-            return
+            return False
         value = reached
+    return False
+
+
+@step
+def maximise_by_newton(state: State, sample: Sample, index: int) -> None:
+    """Climb from the last maximum. A node whose data never change is solved once, precisely."""
+    node = state.program.nodes[index]
+    if _climb(state, sample, index, 0, node.end - node.first):
+        _climb_along_edge(state, sample, index)
+
+
+@on_demand
+def _climb_along_edge(state: State, sample: Sample, index: int) -> None:
+    """Maximise one predictor at a time, so that one at its limit does not hold back the rest."""
+    node = state.program.nodes[index]
+    for _ in range(_EDGE_CYCLES):
+        for j in range(node.predictors):
+            start, end = _span(state, node, j)
+            _climb(state, sample, index, start, end)

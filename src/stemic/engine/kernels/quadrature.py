@@ -61,6 +61,15 @@ def _evaluate(state: State, group: Group, component: int) -> float:
     return log_integrand(state, group, proposal.point, rounded=True)
 
 
+@leaf
+def _power(base: int, exponent: int) -> int:
+    """numba's own power of integers is slow to compile."""
+    product = 1
+    for _ in range(exponent):
+        product *= base
+    return product
+
+
 @on_demand
 def _add_hermite_rules(state: State, group: Group, level: int, replicates: int) -> bool:
     """Add a level's product rule and, as further replicates, the smaller ones before it."""
@@ -68,12 +77,12 @@ def _add_hermite_rules(state: State, group: Group, level: int, replicates: int) 
     size = dimension(group)
     largest = level + HERMITE_RULES - 1
     find_modes(state, group, for_lattice=False)
-    if _room(state) < HERMITE_RULES * rules.hermite_orders[largest] ** size:
+    if _room(state) < HERMITE_RULES * _power(rules.hermite_orders[largest], size):
         return False
     for replicate in range(HERMITE_RULES if replicates > 1 else 1):
         rule = largest - replicate
         order = rules.hermite_orders[rule]
-        for point in range(order**size):
+        for point in range(_power(order, size)):
             log_weight = -state.proposal.log_determinants[0]
             digits = point
             for i in range(size):

@@ -40,6 +40,7 @@ class Density:
     offset: np.ndarray  # [predictor]: the part of it that the group's cells leave alone
     precision: np.ndarray  # [node]: 1 / sigma², if it is Gaussian
     derivatives: np.ndarray  # one node's gradient, and then its Hessian, in its predictors
+    saved: np.ndarray  # one node's predictors, while numerical derivatives move them
 
     def __init__(self, sizes: Sizes, families: np.ndarray) -> None:
         self.families = families
@@ -47,6 +48,7 @@ class Density:
         self.offset = np.empty(sizes.predictors)
         self.precision = np.empty(sizes.nodes)
         self.derivatives = np.empty(sizes.arguments * (sizes.arguments + 1))
+        self.saved = np.empty(sizes.arguments)
 
 
 @dataclass(init=False)
