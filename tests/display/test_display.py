@@ -1,6 +1,7 @@
 import html
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,3 +105,22 @@ def test_long_work_is_silent_off_a_terminal(fit, capsys):
     assert not "".join(capsys.readouterr()).replace(
         "stemic: compiling the regression routines. This takes some seconds, once.\n", ""
     )
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_plots_leave_matplotlib_s_own_labels_typeset(results, plot):
+    with plt.rc_context({"axes.formatter.use_mathtext": True}):
+        figure = np.ravel(PLOTS[plot](results))[0].figure
+        figure.canvas.draw()
+    numbers = [text for text in figure.findobj(Text) if "mathdefault" in text.get_text()]
+    assert all(text.get_parse_math() for text in numbers)
+    assert numbers or plot == "patterns"
+
+
+def test_a_plot_leaves_the_rest_of_a_user_s_figure_alone(results):
+    figure, (mine, given) = plt.subplots(1, 2)
+    mine.semilogy([1, 1000])
+    texts = [figure.suptitle(r"$\alpha$"), mine.set_title(r"$\beta$"), *mine.get_yticklabels()]
+    st.plot_missing(results["frame"], ax=given)
+    figure.canvas.draw()
+    assert all(text.get_parse_math() for text in texts)

@@ -1,9 +1,9 @@
 """Departures from missing at random."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
+from stemic.api.assumptions import Assume, Delta, assumption_of, shift_of
 from stemic.api.curves import Sensitivity
 from stemic.api.models import Fit
 from stemic.api.rankings import Ranking
@@ -12,28 +12,7 @@ from stemic.core.errors import StemicError
 from stemic.core.handle import record_of, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.seeds import Seed
-from stemic.mnar.axes import Shift
 from stemic.mnar.run import sensitivity as vary
-
-
-@dataclass(frozen=True)
-class Delta(Shift):
-    """A shift of a column's missing values, for `sensitivity` (a pattern-mixture model).
-
-    Parameters
-    ----------
-    column : str
-        The shift is on its link scale: the values themselves under a family on the whole line,
-        their log under a positive one, the log odds of a binary, ordinal or Beta column, and the
-        log mean of a count.
-    where : dict, optional
-        Shift only rows with these values of complete columns, such as ``{"arm": "treated"}``.
-        A value may be a list.
-    """
-
-    column: str
-    where: Mapping[str, Any] | None = None
-
 
 Parameter = tuple[str, str] | Delta
 
@@ -44,6 +23,7 @@ def sensitivity(
     values: Sequence[Any] | None = None,
     analysis: Analysis | None = None,
     *,
+    assume: Assume = None,
     prior: Any = None,
     method: str | None = None,
     m: int = 50,
@@ -63,6 +43,8 @@ def sensitivity(
         For two parameters, a pair of sequences, which are crossed. By default a coefficient
         spans log odds of about ±2 for one standard deviation, and a shift ±1 standard deviation.
     analysis : Regression or callable, optional
+    assume : Reference, Delta or a list of them, optional
+        What is assumed at every value. A varied Delta is applied on top of it.
     prior : frozen SciPy distribution, optional
         An expert's belief about one parameter. The result's ``combined`` then holds the analysis
         averaged over its posterior.
@@ -84,9 +66,10 @@ def sensitivity(
         )
     curve = vary(
         record_of(fit),
-        parameter,
+        [shift_of(each) if isinstance(each, Delta) else each for each in _listed(parameter)],
         values,
         unwrapped(analysis),
+        assumption=assumption_of(assume),
         prior=prior,
         method=method,
         m=m,
@@ -95,3 +78,10 @@ def sensitivity(
     )
     warn_of_doubts(curve.notes)
     return wrap(Sensitivity, curve)
+
+
+def _listed(parameter: Any) -> list[Any]:
+    """A pair of names is one parameter, and any other list is several."""
+    if isinstance(parameter, list | tuple) and not any(isinstance(p, str) for p in parameter):
+        return list(parameter)
+    return [parameter]

@@ -46,12 +46,15 @@ def number(value: Any, spec: str | None = None) -> str:
         return "-"
     if spec is None and isinstance(value, numbers.Integral):
         return str(value)
-    return format(value, spec or (".0f" if 1e4 <= size < 1e9 else ".4g"))
+    if spec is None:
+        spec = ".0f" if 1e4 <= size < 1e9 else ".4g"
+    return format(value, spec)
 
 
 def _cells(table: Table) -> tuple[list[list[str]], list[bool]]:
     """Return the rows of text, header first, and whether each column aligns left."""
-    frame, depth = table.frame, table.frame.index.nlevels
+    frame = table.frame
+    depth = frame.index.nlevels
     rows = [[str(name or "") for name in frame.index.names] + [str(c) for c in frame.columns]]
     specs = [table.formats.get(column) for column in frame.columns]
     last: tuple[Any, ...] = ()

@@ -1,6 +1,6 @@
 """Plots of the data's patterns, a ranking, and a fit's diagnostics."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,36 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from stemic.choice.ranking import Ranked
 from stemic.core.errors import StemicError
-from stemic.display.canvas import BLUE, GREEN, GREY, PALE, RED, finished, panels, wrapped
+from stemic.display.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    LITERAL,
+    PALE,
+    RED,
+    finished,
+    legend_above,
+    panels,
+    wrapped,
+)
+from stemic.estimation.fitted import Fitted
+from stemic.imputation.completed_sets import CompletedSets
+from stemic.imputation.residuals import Residuals, quantile_residuals
 from stemic.model.frames import check_frame, is_missing
+from stemic.model.response import Response
 from stemic.model.units import read_units
 
-if TYPE_CHECKING:
-    from stemic.choice.ranking import Ranked
-    from stemic.estimation.fitted import Fitted
-    from stemic.imputation.completed_sets import CompletedSets
-
-_MOST_PATTERNS, _MOST_COLUMNS, _MOST_PANELS = 15, 40, 12
+_MOST_PATTERNS = 15
+_MOST_COLUMNS = 40
+_MOST_PANELS = 12
+_MOST_TRACES = 9
+_MOST_BARS = 25  # larger counts get a histogram
+_MANY_ROWS = 50_000  # from which two completed sets give a smooth histogram
+_ROWS_PER_MEAN = 30  # of residuals, so that each mean is near normal
+_MOST_MEANS = 8
+_IMPUTED = "#BBBBBB"
 
 
 def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = None) -> Any:
@@ -57,14 +76,17 @@ def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = No
         f"{name} ({counts @ gaps[name]:,.0f})" if gaps[name].any() else name for name in names
     ]
     ax.set_xticks(
-        np.arange(len(names)) + 0.5, labels, rotation=45, ha="right", rotation_mode="anchor"
+        np.arange(len(names)) + 0.5,
+        labels,
+        rotation=45,
+        ha="right",
+        rotation_mode="anchor",
+        **LITERAL,
     )
     ax.set_yticks(np.arange(len(shown)) + 0.5, [f"{size:,.0f}" for size in sizes[shown]])
-    cut = (
-        f"The {len(shown)} commonest of {len(sizes):,} patterns"
-        if len(sizes) > len(shown)
-        else "Patterns"
-    )
+    cut = "Patterns"
+    if len(sizes) > len(shown):
+        cut = f"The {len(shown)} commonest of {len(sizes):,} patterns"
     ax.set(
         ylim=(len(shown), 0),
         ylabel="Rows",
@@ -76,7 +98,7 @@ def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = No
     return finished(ax)
 
 
-def ranking(result: "Ranked", ax: Any) -> Any:
+def ranking(result: Ranked, ax: Any) -> Any:
     table = result.table[np.isfinite(result.table["delta"])]
     ax = ax or panels(1, 7.0, 1.0 + 0.32 * len(table))[0]
     styles = {"MCAR": (GREEN, "s"), "MAR": (BLUE, "o"), "MNAR": (RED, "D")}
@@ -92,7 +114,7 @@ def ranking(result: "Ranked", ax: Any) -> Any:
                 label=mechanism,
             )
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(range(len(table)), list(map(str, table.index)))
+    ax.set_yticks(range(len(table)), list(map(str, table.index)), **LITERAL)
     ax.set(
         ylim=(len(table) - 0.5, -0.5),
         xlabel=f"{result.criterion.upper()} above the best, ± 2 sampling errors",
@@ -101,7 +123,7 @@ def ranking(result: "Ranked", ax: Any) -> Any:
     return finished(ax)
 
 
-def traces(fit: "Fitted") -> Any:
+def traces(fit: Fitted) -> Any:
     """Plot the parameters that mix most slowly."""
     trace = fit.trace
     moving = trace.loc[:, (trace.max() > trace.min()) & np.isfinite(fit.bse)]
@@ -110,13 +132,14 @@ def traces(fit: "Fitted") -> Any:
             "No imputed value feeds any node of this model, so there is no chain to plot: one "
             "M-step gave the maximum."
         )
-    slowest = (moving.std() / fit.bse[moving.columns]).nlargest(9).index
+    slowest = (moving.std() / fit.bse[moving.columns]).nlargest(_MOST_TRACES).index
     axes = panels(len(slowest), height=2.0)
     for ax, key in zip(axes, slowest, strict=True):
         ax.axvspan(0, len(trace) // 4, color=PALE)
         ax.plot(trace[key], color=BLUE, linewidth=0.8)
         ax.axhline(fit.params[key], color=RED, linewidth=1.2)
-        ax.set(title=wrapped(f"{key[0]}: {key[1]}"), xlim=(0, len(trace) - 1))
+        ax.set_title(wrapped(f"{key[0]}: {key[1]}"), **LITERAL)
+        ax.set_xlim(0, len(trace) - 1)
     axes[0].figure.supxlabel("Iteration", fontsize=10)
     _legend(
         axes,
@@ -130,112 +153,99 @@ def traces(fit: "Fitted") -> Any:
 
 
 def _legend(axes: np.ndarray, handles: list[Any]) -> None:
-    axes[0].figure.legend(
-        handles=handles,
-        loc="outside upper center",
-        ncols=len(handles) if len(axes) > 1 else 2,
-        frameon=False,
-        fontsize=9,
-    )
+    legend_above(axes[0], handles, len(handles) if len(axes) > 1 else 2)
 
 
-def imputed(imputations: "CompletedSets") -> Any:
-    binding, rows = imputations.binding, imputations.binding.units.subjects
+def imputed(imputations: CompletedSets) -> Any:
+    """Compare each column's imputed values with its observed ones."""
+    binding = imputations.binding
+    rows = binding.units.subjects
     if not binding.cells:
         raise StemicError("Nothing was imputed, so there is nothing to compare.")
     names = sorted(binding.cells, key=lambda name: -binding.missing[name].sum())[:_MOST_PANELS]
-    sets = [
-        imputations.values(j) for j in range(min(len(imputations), 20 if len(rows) < 50_000 else 2))
-    ]
+    enough = 20 if len(rows) < _MANY_ROWS else 2
+    sets = [imputations.values(j) for j in range(min(len(imputations), enough))]
     axes = panels(len(names))
     for ax, name in zip(axes, names, strict=True):
-        response, gaps = binding.cells[name], binding.missing[name][rows]
-        samples = [
-            binding.values[name][rows][~gaps],
-            np.concatenate([values[name][gaps] for values in sets]),
-        ]
-        low, high = np.quantile(np.concatenate(samples), [0.001, 0.998])
-        if response.labels or (not response.continuous and high < 25):
-            levels = np.array(response.level_values or np.arange(high + 1))
-            for sample, offset, colour in zip(samples, (-0.2, 0.2), (BLUE, RED), strict=True):
-                ax.bar(
-                    np.arange(len(levels)) + offset,
-                    (sample[:, None] == levels).sum(axis=0) / max(len(sample), 1),
-                    0.4,
-                    color=colour,
-                )
-            if response.labels:
-                ax.set_xticks(
-                    range(len(levels)),
-                    list(map(str, response.labels)),
-                    rotation=45 * (len(levels) > 4),
-                )
-            ax.set_ylabel("Share")
-        else:
-            for sample, colour in zip(samples, (BLUE, RED), strict=True):
-                heights, edges = np.histogram(sample, np.linspace(low, high, 25))
-                ax.stairs(
-                    heights / max(len(sample), 1),
-                    edges,
-                    color=colour,
-                    linewidth=1.5,
-                    fill=colour == BLUE,
-                    alpha=0.45 if colour == BLUE else 1,
-                )
-            ax.set_ylabel("Share")
-        ax.set_title(wrapped(f"{name} ({gaps.sum():,} missing)"))
+        gaps = binding.missing[name][rows]
+        observed = binding.values[name][rows][~gaps]
+        drawn = np.concatenate([values[name][gaps] for values in sets])
+        _draw_distributions(ax, binding.cells[name], observed, drawn)
+        ax.set_ylabel("Share")
+        ax.set_title(wrapped(f"{name} ({gaps.sum():,} missing)"), **LITERAL)
     _legend(
         axes, [Patch(color=BLUE, alpha=0.6, label="observed"), Patch(color=RED, label="imputed")]
     )
     return finished(axes)
 
 
-def residuals(fit: "Fitted") -> Any:
-    """For each node, residuals against the predictor, and for numbers against normal quantiles."""
-    from stemic.imputation.residuals import quantile_residuals
+def _draw_distributions(
+    ax: Any, response: Response, observed: np.ndarray, drawn: np.ndarray
+) -> None:
+    low, high = np.quantile(np.r_[observed, drawn], [0.001, 0.998])
+    if not response.labels and (response.continuous or high >= _MOST_BARS):
+        edges = np.linspace(low, high, _MOST_BARS)
+        styles = ({"color": BLUE, "fill": True, "alpha": 0.45}, {"color": RED})
+        for sample, style in zip((observed, drawn), styles, strict=True):
+            shares = np.histogram(sample, edges)[0] / max(len(sample), 1)
+            ax.stairs(shares, edges, linewidth=1.5, **style)
+        return
+    levels = np.array(response.level_values or np.arange(high + 1))
+    places = np.arange(len(levels))
+    for sample, offset, colour in ((observed, -0.2, BLUE), (drawn, 0.2, RED)):
+        shares = (sample[:, None] == levels).sum(axis=0) / max(len(sample), 1)
+        ax.bar(places + offset, shares, 0.4, color=colour)
+    if response.labels:
+        rotation = 45 if len(levels) > 4 else 0
+        ax.set_xticks(places, list(map(str, response.labels)), rotation=rotation, **LITERAL)
 
-    checks = [
-        (r, shape)
-        for r in quantile_residuals(fit)
-        for shape in (True, False)
-        if not (shape and r.block.response.labels)
-    ]
-    axes = panels(len(checks), 2.6, 2.3, across=4)
-    for ax, (check, shape) in zip(axes, checks, strict=True):
-        n = len(check.values)
-        order = np.argsort(check.values if shape else check.predictor, kind="stable")
-        x, y = (
-            scipy.special.ndtri((np.arange(n) + 0.5) / n) if shape else check.predictor[order],
-            check.values[order],
-        )
-        ax.scatter(
-            x,
-            y,
-            s=5,
-            c=np.where(check.imputed[order], "#BBBBBB", BLUE),
-            alpha=0.8 if shape else 0.35,
-            linewidths=0,
-        )
-        if shape:
-            ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-        else:
-            groups = np.array_split(np.arange(n), int(np.clip(n // 30, 1, 8)) if np.ptp(x) else 1)
-            ax.axhline(0, color=GREY, linewidth=0.8)
-            ax.errorbar(
-                [x[g].mean() for g in groups],
-                [y[g].mean() for g in groups],
-                [2 / np.sqrt(len(g)) for g in groups],
-                fmt="o-",
-                color=RED,
-                markersize=3,
-                linewidth=1.2,
-            )
-        ax.set_title(wrapped(check.block.node.name, 26))
-        ax.set_xlabel("Normal quantile" if shape else "Linear predictor", fontsize=9)
+
+def residuals(fit: Fitted) -> Any:
+    """For each node, residuals against the predictor, and for numbers against normal quantiles."""
+    plots = []
+    for check in quantile_residuals(fit):
+        if not check.block.response.labels:
+            plots.append((_against_quantiles, check))
+        plots.append((_against_predictor, check))
+    axes = panels(len(plots), 2.6, 2.3, across=4)
+    for ax, (draw, check) in zip(axes, plots, strict=True):
+        draw(ax, check)
+        ax.set_title(wrapped(check.block.node.name, 26), **LITERAL)
     axes[0].figure.supylabel("Quantile residual", fontsize=10)
-    dots = [
-        Line2D([], [], color=c, marker="o", linestyle="", label=label)
-        for c, label in ((BLUE, "observed"), ("#BBBBBB", "imputed"))
+    handles = [
+        Line2D([], [], color=BLUE, marker="o", linestyle="", label="observed"),
+        Line2D([], [], color=_IMPUTED, marker="o", linestyle="", label="imputed"),
+        Line2D([], [], color=RED, marker="o", label="mean ± 2 SE"),
     ]
-    _legend(axes, [*dots, Line2D([], [], color=RED, marker="o", label="mean ± 2 SE")])
+    _legend(axes, handles)
     return finished(axes)
+
+
+def _against_quantiles(ax: Any, check: Residuals) -> None:
+    order = np.argsort(check.values, kind="stable")
+    quantiles = scipy.special.ndtri((np.arange(len(order)) + 0.5) / len(order))
+    colours = np.where(check.imputed[order], _IMPUTED, BLUE)
+    ax.scatter(quantiles, check.values[order], s=5, c=colours, alpha=0.8, linewidths=0)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    ax.set_xlabel("Normal quantile", fontsize=9)
+
+
+def _against_predictor(ax: Any, check: Residuals) -> None:
+    order = np.argsort(check.predictor, kind="stable")
+    x = check.predictor[order]
+    y = check.values[order]
+    colours = np.where(check.imputed[order], _IMPUTED, BLUE)
+    ax.scatter(x, y, s=5, c=colours, alpha=0.35, linewidths=0)
+    count = int(np.clip(len(x) // _ROWS_PER_MEAN, 1, _MOST_MEANS)) if np.ptp(x) else 1
+    groups = np.array_split(np.arange(len(x)), count)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.errorbar(
+        [x[group].mean() for group in groups],
+        [y[group].mean() for group in groups],
+        [2 / np.sqrt(len(group)) for group in groups],
+        fmt="o-",
+        color=RED,
+        markersize=3,
+        linewidth=1.2,
+    )
+    ax.set_xlabel("Linear predictor", fontsize=9)

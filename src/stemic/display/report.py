@@ -7,13 +7,14 @@ import os
 import platform
 from collections.abc import Callable, Mapping
 from importlib import metadata, resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from stemic.choice.ranking import Ranked
 from stemic.core.errors import StemicError, counted
 from stemic.core.handle import unwrapped
 from stemic.core.notes import doubts
@@ -27,9 +28,6 @@ from stemic.inference.intervals import Inferred
 from stemic.io.write import check_report_target, write_text
 from stemic.mnar.curve import Curve
 from stemic.model.frames import is_missing
-
-if TYPE_CHECKING:
-    from stemic.choice.ranking import Ranked
 
 Item = dict[str, Any]
 
@@ -54,9 +52,11 @@ def _figure(draw: Callable[[], Any], caption: str) -> Item:
     }
 
 
-def _data(ranking: "Ranked") -> list[Item]:
+def _data(ranking: Ranked) -> list[Item]:
     binding = ranking.best.binding
-    frame, weights, total = binding.frame, binding.units.frequencies, ranking.best.nobs
+    frame = binding.frame
+    weights = binding.units.frequencies
+    total = ranking.best.nobs
     gaps = {str(label): mask for label in frame.columns if (mask := is_missing(frame[label])).any()}
     whole = weights @ ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     table = pd.DataFrame({"missing": {name: int(weights @ mask) for name, mask in gaps.items()}})
@@ -73,7 +73,7 @@ def _data(ranking: "Ranked") -> list[Item]:
     ]
 
 
-def _ranking(ranking: "Ranked") -> list[Item]:
+def _ranking(ranking: Ranked) -> list[Item]:
     models = [
         block
         for name, fit in ranking.fits.items()
@@ -91,11 +91,11 @@ def _ranking(ranking: "Ranked") -> list[Item]:
             lambda: fit_plots.ranking(ranking, None),
             "A bar that reaches zero marks a candidate that another sample could put first.",
         ),
-        _text(*models) | {"folded": "Every candidate's formulas"},
+        _text(*models) | {"collapsed": "Every candidate's formulas"},
     ]
 
 
-def _diagnostics(ranking: "Ranked") -> list[Item]:
+def _diagnostics(ranking: Ranked) -> list[Item]:
     fit = ranking.best
     return [
         _figure(
@@ -115,61 +115,67 @@ def _diagnostics(ranking: "Ranked") -> list[Item]:
     ]
 
 
+def _chosen_model(ranking: Ranked) -> list[Item]:
+    heading, criteria, *estimates, notes = fit_summary(ranking.best)
+    return [
+        _text(Code(repr(ranking.best.model)), heading, criteria, notes),
+        _text(*estimates) | {"collapsed": "Its estimates"},
+    ]
+
+
+def _analyses(named: dict[Any, Inferred]) -> list[Item]:
+    items = []
+    for name, result in named.items():
+        heading = [Heading(str(name))] if len(named) > 1 else []
+        items.append(_text(*heading, *inference_summary(result)))
+    return [
+        *items,
+        _figure(lambda: result_plots.plot_methods(named), "Each term has its own scale."),
+    ]
+
+
+def _sensitivity(curve: Curve) -> list[Item]:
+    caption = "How the conclusion moves as the missing values depart from MAR."
+    return [_text(*curve_summary(curve)), _figure(functools.partial(plot_curve, curve), caption)]
+
+
+def _named_results(results: Any) -> dict[Any, Inferred]:
+    if results is None:
+        return {}
+    if not isinstance(results, Mapping):
+        results = {getattr(results, "method", ""): results}
+    named = {name: unwrapped(result) for name, result in results.items()}
+    if not all(isinstance(result, Inferred) for result in named.values()):
+        raise StemicError("results= takes what infer or pool returns, or a dict of them.")
+    return named
+
+
+def _curves(sensitivity: Any) -> list[Curve]:
+    if sensitivity is None:
+        return []
+    given = sensitivity if isinstance(sensitivity, list | tuple) else [sensitivity]
+    curves = list(map(unwrapped, given))
+    if not all(isinstance(curve, Curve) for curve in curves):
+        raise StemicError("sensitivity= takes what sensitivity returns, or a list of them.")
+    return curves
+
+
 def write_report(
-    ranking: "Ranked", path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
+    ranking: Ranked, path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
 ) -> None:
     check_report_target(path)
-    named = (
-        dict(results)
-        if isinstance(results, Mapping)
-        else {}
-        if results is None
-        else {getattr(results, "method", ""): results}
-    )
-    curves = (
-        list(sensitivity)
-        if isinstance(sensitivity, list | tuple)
-        else []
-        if sensitivity is None
-        else [sensitivity]
-    )
-    named = {name: unwrapped(result) for name, result in named.items()}
-    curves = list(map(unwrapped, curves))
-    if not all(isinstance(r, Inferred) for r in named.values()) or not all(
-        isinstance(c, Curve) for c in curves
-    ):
-        raise StemicError(
-            "results= takes what infer or pool returns, or a dict of them, and sensitivity= what "
-            "sensitivity returns."
-        )
-    winner, blocks = ranking.winner, fit_summary(ranking.best)
+    named = _named_results(results)
+    curves = _curves(sensitivity)
     sections = {
         "Data": _data(ranking),
         "Ranking": _ranking(ranking),
-        "The chosen model": [
-            _text(Code(repr(ranking.best.model)), *blocks[:2], blocks[-1]),
-            _text(*blocks[2:-1]) | {"folded": "Its estimates"},
-        ],
+        "The chosen model": _chosen_model(ranking),
         "Diagnostics": _diagnostics(ranking),
     }
     if named:
-        sections["Analysis"] = [
-            _text(*([Heading(str(name))] * (len(named) > 1)), *inference_summary(result))
-            for name, result in named.items()
-        ]
-        sections["Analysis"].append(
-            _figure(lambda: result_plots.plot_methods(named), "Each term has its own scale.")
-        )
-    for curve in curves:
-        sections.setdefault("Sensitivity", []).extend(
-            [
-                _text(*curve_summary(curve)),
-                _figure(
-                    functools.partial(plot_curve, curve),
-                    "How the conclusion moves as the missing values depart from MAR.",
-                ),
-            ]
-        )
+        sections["Analysis"] = _analyses(named)
+    if curves:
+        sections["Sensitivity"] = [item for curve in curves for item in _sensitivity(curve)]
     parts: list[Any] = [ranking, *named.values(), *curves]
     seeds = {
         "ranking": ranking.seed,
@@ -185,7 +191,7 @@ def write_report(
         .render(
             title=title,
             sections=sections,
-            winner=winner,
+            winner=ranking.winner,
             ranking=ranking,
             versions=versions,
             seeds={name: seed for name, seed in seeds.items() if seed is not None},

@@ -7,7 +7,17 @@ import numpy as np
 
 from stemic.core.errors import StemicError, nearest
 from stemic.core.handle import unwrapped
-from stemic.display.canvas import BLUE, GREY, PALE, RED, finished, panels, wrapped
+from stemic.display.canvas import (
+    BLUE,
+    GREY,
+    LITERAL,
+    PALE,
+    RED,
+    finished,
+    legend_above,
+    panels,
+    wrapped,
+)
 from stemic.inference.intervals import Inferred
 
 _MOST_PANELS = 24
@@ -18,7 +28,10 @@ def _terms(results: Sequence[Inferred], chosen: Sequence[str] | None) -> list[An
     for term in chosen or ():
         if term not in terms:
             raise StemicError(f"No result has the term {term!r}. {nearest(term, terms)}")
-    return list(chosen or ([term for term in terms if term != "Intercept"] or terms)[:_MOST_PANELS])
+    if chosen:
+        return list(chosen)
+    slopes = [term for term in terms if term != "Intercept"]
+    return (slopes or terms)[:_MOST_PANELS]
 
 
 def plot_methods(
@@ -40,28 +53,24 @@ def plot_methods(
     listed = list(map(unwrapped, results.values() if isinstance(results, Mapping) else results))
     if not listed or not all(isinstance(result, Inferred) for result in listed):
         raise StemicError("plot_methods needs a dict or a list of results from infer or pool.")
-    labels = (
-        list(map(str, results))
-        if isinstance(results, Mapping)
-        else [result.method for result in listed]
-    )
+    labels = [result.method for result in listed]
+    if isinstance(results, Mapping):
+        labels = list(map(str, results))
     shown = _terms(listed, terms)
     axes = panels(len(shown), 3.2, 0.75 + 0.27 * len(listed), sharey=True)
     for ax, term in zip(axes, shown, strict=True):
-        rows = np.array(
-            [
-                result.table.reindex([term])[["estimate", "lower", "upper"]].iloc[0]
-                for result in listed
-            ]
-        )
+        tables = [result.table[["estimate", "lower", "upper"]] for result in listed]
+        rows = np.array([table.reindex([term]).iloc[0] for table in tables])
         ax.axvline(0, color=GREY, linewidth=0.8)
         finite = np.append(rows[np.isfinite(rows)], 0.0)
-        low, high = finite.min(), finite.max()
+        low = finite.min()
+        high = finite.max()
         pad = 0.08 * (high - low) or 1.0
         ax.hlines(range(len(listed)), *rows[:, 1:].clip(low - pad, high + pad).T, color=BLUE)
         ax.plot(rows[:, 0], range(len(listed)), "o", color=BLUE)
-        ax.set(title=wrapped(term), xlim=(low - pad, high + pad), ylim=(len(listed) - 0.5, -0.5))
-        ax.set_yticks(range(len(listed)), labels)
+        ax.set_title(wrapped(term), **LITERAL)
+        ax.set(xlim=(low - pad, high + pad), ylim=(len(listed) - 0.5, -0.5))
+        ax.set_yticks(range(len(listed)), labels, **LITERAL)
         ax.locator_params(axis="x", nbins=5)
     axes[0].figure.supxlabel(
         f"Estimate, with its {100 * (1 - listed[0].alpha):g}% interval", fontsize=10
@@ -75,21 +84,17 @@ def bootstrap(result: Inferred) -> Any:
     terms = _terms([result], None)
     axes = panels(len(terms), height=2.1)
     for ax, term in zip(axes, terms, strict=True):
-        draws, row = result.draws[term].to_numpy(), result.table.loc[term]
+        draws = result.draws[term].to_numpy()
+        row = result.table.loc[term]
         if np.isfinite([row["lower"], row["upper"]]).all():
             ax.axvspan(row["lower"], row["upper"], color=PALE, label="interval")
         ax.hist(draws[np.isfinite(draws)], bins=40, color=BLUE)
         ax.axvline(row["estimate"], color=RED, label="estimate")
         zero = f" (zero in {(draws == 0).mean():.0%})" if (draws == 0).any() else ""
-        ax.set(title=wrapped(f"{term}{zero}"), yticks=[])
+        ax.set_title(wrapped(f"{term}{zero}"), **LITERAL)
+        ax.set_yticks([])
         ax.spines["left"].set_visible(False)
         ax.locator_params(axis="x", nbins=5)
-    axes[0].figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=2,
-        frameon=False,
-        fontsize=9,
-    )
+    legend_above(axes[0], axes[0].get_legend_handles_labels()[0], 2)
     axes[0].figure.supxlabel("Estimate in each resample", fontsize=10)
     return finished(axes)

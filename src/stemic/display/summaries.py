@@ -48,7 +48,8 @@ def fit_summary(fit: Fitted) -> list[Block]:
 
 
 def _title(block: parameters.Block) -> str:
-    node, labels = block.node, block.response.labels
+    node = block.node
+    labels = block.response.labels
     match block.family.support:
         case "binary" if node.is_missingness:
             meaning = f"{node.link} of being missing"

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,93 +12,47 @@ import pandas as pd
 import scipy
 
 from stemic.core.errors import listing
-from stemic.core.notes import Doubt, doubts
+from stemic.core.notes import Note, doubt, doubts, remark
 from stemic.core.workers import progress
 from stemic.estimation.fitted import Fitted
-from stemic.estimation.posterior import sample_posterior
+from stemic.estimation.posterior import PosteriorDraws, sample_posterior
 from stemic.formula.expressions import evaluate
 from stemic.imputation.completed_sets import CompletedSets, impute
-from stemic.inference.analysis import Analysis, Runner
+from stemic.inference.analysis import Analysis
 from stemic.inference.intervals import Inferred
 from stemic.inference.schemes import impute_first, pool_imputations
-from stemic.mnar.axes import (
-    Axis,
-)
-from stemic.mnar.profile import Profile
-from stemic.mnar.shift import Shifted
+from stemic.mnar.assumption import Assumption
+from stemic.mnar.axes import Axis
+from stemic.mnar.coefficients import Key
+from stemic.mnar.profile import Point, Profile
+from stemic.mnar.shifted_draws import ShiftedSampler, Size
 
-Point = tuple[float, ...]
+CENTRAL = (0.025, 0.975)  # the quantiles by which a prior is described
 _RESAMPLES = 50  # of each imputation, for an analysis with no variance of its own
-_UNDER_PRIOR = 200  # imputations
+_SETS_UNDER_PRIOR = 200  # each has one draw of the parameter, so fewer would miss its tails
+_CELLS_FOR_A_MEAN = 5_000  # its Monte Carlo error is then 1.4% of a standard deviation
+_MOST_SETS_FOR_A_MEAN = 30
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Study:
-    def __init__(
-        self,
-        axes: list[Axis],
-        profile: Profile,
-        analysis: Analysis | None,
-        method: str | None,
-        m: int,
-        alpha: float,
-        root: int,
-    ) -> None:
-        self.axes, self.profile, self.analysis, self.m, self.alpha, self.root = (
-            axes,
-            profile,
-            analysis,
-            m,
-            alpha,
-            root,
-        )
-        if analysis is not None and method is None:
-            binding = profile.free.binding
-            trial = Runner(binding, analysis).run(
-                binding.units.subjects, binding.draw(profile.free.theta, binding.units.subjects, 0)
-            )
-            method = "rubin" if trial.covariance is not None else "mi_boot"
-        self.method = method
-
-    def _held(self, point: Point) -> Point:
-        return tuple(value for axis, value in zip(self.axes, point, strict=True) if axis.key)
-
-    def _imputations(self, fit: Fitted, point: Sequence[Any], m: int, proper: Any) -> CompletedSets:
-        imputations = impute(fit, m, None, proper, self.root)
-        if shifts := [
-            (axis, value) for axis, value in zip(self.axes, point, strict=True) if not axis.key
-        ]:
-            return dataclasses.replace(imputations, sampler=Shifted(fit.binding, shifts))
-        return imputations
-
-    def _analyse(self, imputations: CompletedSets) -> Inferred:
-        assert self.analysis is not None
-        if self.method == "rubin":
-            return pool_imputations(imputations, self.analysis, self.alpha)
-        return impute_first(
-            imputations, self.analysis, "mi_boot", _RESAMPLES, self.alpha, self.root, 1
-        )
-
-    def _implied(self, fit: Fitted, point: Point) -> list[float]:
-        """For each axis, the mean of the missing values less the mean of the observed."""
-        binding, rows = fit.binding, fit.binding.units.subjects
-        gaps = [(binding.missing[axis.column] & axis.group)[rows] for axis in self.axes]
-        imputations = self._imputations(
-            fit, point, min(math.ceil(5000 / min(g.sum() for g in gaps)), 30), False
-        )
-        drawn = [imputations.values(j) for j in range(len(imputations))]
-        implied = []
-        for axis, gap in zip(self.axes, gaps, strict=True):
-            measured = np.mean([evaluate(axis.measure, values) for values in drawn], axis=0)
-            seen = ~binding.missing[axis.column][rows]
-            peers = seen & axis.group[rows]
-            implied.append(measured[gap].mean() - measured[peers if peers.any() else seen].mean())
-        return implied
+    axes: Sequence[Axis]
+    profile: Profile
+    assumption: Assumption  # that holds at every value
+    analysis: Analysis | None
+    method: str
+    m: int
+    alpha: float
+    root: int
 
     def run(
-        self, grids: list[np.ndarray], notes: list[str]
+        self, grids: list[np.ndarray], notes: list[Note]
     ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """Return the profile and the analysis, at every combination of the grids' values."""
         points = list(itertools.product(*(grid.tolist() for grid in grids)))
-        rows, tables, start = {}, {}, self.profile.estimate
+        start = self.profile.estimate
+        rows = {}
+        tables = {}
         with progress(len(points), "Sensitivity") as bar:
             for point in sorted(points, key=lambda p: self.profile.distance(self._held(p), start)):
                 fit = self.profile.at(self._held(point))
@@ -107,53 +62,108 @@ class Study:
                     tables[point] = result.table
                     notes += doubts(result.notes)
                 bar.update()
-        if stuck := [point for point in points if not self.profile.at(self._held(point)).converged]:
-            notes.append(
-                Doubt(
-                    f"The fit did not converge at {listing(p if p[1:] else p[0] for p in stuck)}. "
-                    "Do not rely on those values."
-                )
-            )
-        names = ["value", "value_2"][: len(grids)]
-        index = (
-            pd.MultiIndex.from_tuples(points, names=names)
-            if names[1:]
-            else pd.Index(grids[0], name="value")
-        )
-        profile = pd.DataFrame(
-            [rows[point] for point in points],
-            index,
-            ["llf", "llf_se", "implied", "implied_2"][: 2 + len(grids)],
-        )
+        notes += self._unconverged(points) + self._doubts_at_ends(grids)
+        index = _index(grids)
+        columns = ["llf", "llf_se", "implied", "implied_2"][: 2 + len(grids)]
+        profile = pd.DataFrame([rows[point] for point in points], index, columns)
         if start:
-            profile["p"] = scipy.special.chdtrc(
-                len(start), np.maximum(2 * (self.profile.free.llf - profile["llf"]), 0)
-            )
+            deviance = np.maximum(2 * (self.profile.free.llf - profile["llf"]), 0)
+            profile["p"] = scipy.special.chdtrc(len(start), deviance)
         if not tables:
             return profile, None
-        return profile, pd.concat(
-            [tables[point] for point in points], keys=index, names=[*names, "term"]
-        )
+        in_order = [tables[point] for point in points]
+        return profile, pd.concat(in_order, keys=index, names=[*index.names, "term"])
 
     def under_prior(self, prior: Any) -> Inferred:
-        (axis,), free, m = self.axes, self.profile.free, max(self.m, _UNDER_PRIOR)
-        # The data say nothing about a shift, so its posterior is its prior.
-        proper = sample_posterior(free, {axis.key: prior}, 2 * m, self.root) if axis.key else True
-        result = self._analyse(self._imputations(free, [prior], m, proper))
-        result.title = (
-            f"Averaged over the posterior of the {'coefficient' if axis.key else 'shift'}"
-        )
-        if not isinstance(proper, bool):
-            record = free
-            drawn = record.parameters.one_to_user(
-                proper.thetas, record.parameters.position(axis.key)
-            )[0]
-            before, after = (
-                listing(f"{v:.3g}" for v in q).replace(" and ", " to ")
-                for q in (prior.ppf([0.025, 0.975]), np.quantile(drawn, [0.025, 0.975]))
-            )
-            result.notes.append(
-                f"The data moved the coefficient's central 95% from {before} (prior) to {after} "
-                "(posterior)."
-            )
-        return result
+        """Average the analysis over the posterior of the one parameter."""
+        (axis,) = self.axes
+        free = self.profile.free
+        m = max(self.m, _SETS_UNDER_PRIOR)
+        if axis.key is None:  # the data say nothing about a shift, so its posterior is its prior
+            result = self._analyse(self._imputations(free, [prior], m, True))
+            notes = self._sampler(free, [prior]).doubts(free.theta)
+            return _retitled(result, "Averaged over the posterior of the shift", notes)
+        posterior = sample_posterior(free, {axis.key: prior}, 2 * m, self.root)
+        result = self._analyse(self._imputations(free, [prior], m, posterior))
+        notes = [_prior_to_posterior(free, axis.key, prior, posterior)]
+        return _retitled(result, "Averaged over the posterior of the coefficient", notes)
+
+    def _held(self, point: Point) -> Point:
+        """The values of the selection coefficients."""
+        return tuple(value for axis, value in zip(self.axes, point, strict=True) if axis.key)
+
+    def _sampler(self, fit: Fitted, point: Sequence[Size]) -> ShiftedSampler:
+        pairs = zip(self.axes, point, strict=True)
+        varied = [(axis.shift, value) for axis, value in pairs if axis.shift is not None]
+        return self.assumption.sampler(fit.binding, varied)
+
+    def _imputations(
+        self, fit: Fitted, point: Sequence[Size], m: int, proper: bool | PosteriorDraws
+    ) -> CompletedSets:
+        sets = impute(fit, m, None, proper, self.root)
+        return dataclasses.replace(sets, sampler=self._sampler(fit, point))
+
+    def _analyse(self, sets: CompletedSets) -> Inferred:
+        assert self.analysis is not None
+        if self.method == "rubin":
+            return pool_imputations(sets, self.analysis, self.alpha)
+        return impute_first(sets, self.analysis, "mi_boot", _RESAMPLES, self.alpha, self.root, 1)
+
+    def _implied(self, fit: Fitted, point: Point) -> list[float]:
+        """For each axis, the mean of the missing values less the mean of the observed."""
+        binding = fit.binding
+        rows = binding.units.subjects
+        gaps = [(binding.missing[axis.column] & axis.group)[rows] for axis in self.axes]
+        fewest = min(gap.sum() for gap in gaps)
+        m = min(math.ceil(_CELLS_FOR_A_MEAN / fewest), _MOST_SETS_FOR_A_MEAN)
+        sets = self._imputations(fit, point, m, False)
+        drawn = [sets.values(j) for j in range(m)]
+        implied = []
+        for axis, gap in zip(self.axes, gaps, strict=True):
+            measured = np.mean([evaluate(axis.measure, values) for values in drawn], axis=0)
+            observed = ~binding.missing[axis.column][rows]
+            if (observed & axis.group[rows]).any():
+                observed &= axis.group[rows]
+            implied.append(measured[gap].mean() - measured[observed].mean())
+        return implied
+
+    def _unconverged(self, points: list[Point]) -> list[Note]:
+        stuck = [point for point in points if not self.profile.at(self._held(point)).converged]
+        if not stuck:
+            return []
+        values = listing(point if len(point) > 1 else point[0] for point in stuck)
+        finding = f"The fit did not converge at {values}."
+        return [doubt("not converged", finding, "Do not rely on those values.")]
+
+    def _doubts_at_ends(self, grids: list[np.ndarray]) -> list[Note]:
+        """The sampler's doubts at the lowest values and at the highest, where they are gravest."""
+        notes = []
+        for end in (0, -1):
+            point = tuple(float(grid[end]) for grid in grids)
+            fit = self.profile.at(self._held(point))
+            subject = f"At {listing(f'{value:g}' for value in point)}"
+            notes += [note.about(subject) for note in self._sampler(fit, point).doubts(fit.theta)]
+        return notes
+
+
+def _index(grids: list[np.ndarray]) -> pd.Index:
+    if len(grids) == 1:
+        return pd.Index(grids[0], name="value")
+    return pd.MultiIndex.from_product(grids, names=["value", "value_2"])
+
+
+def _retitled(result: Inferred, title: str, notes: list[Note]) -> Inferred:
+    result.title = title
+    result.notes += notes
+    return result
+
+
+def _prior_to_posterior(free: Fitted, key: Key, prior: Any, posterior: PosteriorDraws) -> Note:
+    drawn = free.parameters.one_to_user(posterior.thetas, free.parameters.position(key))[0]
+    before = "{:.3g} to {:.3g}".format(*prior.ppf(CENTRAL))
+    after = "{:.3g} to {:.3g}".format(*np.quantile(drawn, CENTRAL))
+    finding = (
+        f"The data moved the coefficient's central 95% from {before} (prior) to {after} "
+        "(posterior)."
+    )
+    return remark("prior updated", finding)

@@ -1,0 +1,253 @@
+"""Apply shifts to drawn values, in the order of the nodes.
+
+Each cell starts from its unshifted draw. It first follows the earlier cells of its row that have
+moved, and then takes its own shifts. A cell that neither reaches is left exactly as it was.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stemic.core.notes import Note, doubt
+from stemic.core.seeds import kernel_seed, stream
+from stemic.imputation.completed_sets import Sampler
+from stemic.mnar.conditional import DiscreteLaw, count_edges, discrete_law, follow
+from stemic.mnar.shift import BoundShift, Scale
+from stemic.model.bound import Binding
+from stemic.model.dataset import Dataset
+from stemic.model.frames import Values
+
+Size = Any  # a number, or a frozen SciPy distribution from which each completed set draws one
+
+_SIZES, _CELLS = 1, 2  # keys of random streams
+_ROWS_AT_ONCE = 2_000  # each is bound once for every value that its cell can take
+_NEGLIGIBLE_TAIL = 1e-8  # the probability of the last count that is listed
+_LARGEST_COUNT = 1e15  # near the last integer that a double holds
+_CELLS_CHECKED = 2_000  # enough to meet a fault that touches one cell in 500
+_MOST_SETS_CHECKED = 20
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Move:
+    """One shift of one column."""
+
+    amounts: np.ndarray  # [drawn row], and 0 where it does not reach
+    scale: Scale
+    carry: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ShiftedSampler:
+    binding: Binding
+    unshifted: Sampler
+    shifts: Sequence[tuple[BoundShift, Size]]
+    # By column, the predictors [row] that `unshifted` puts in place of the data's to draw it.
+    substitutes: Mapping[str, Values] = field(default_factory=dict)
+
+    def __call__(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        return self._sweep(theta, rows, seed).shifted
+
+    def _sweep(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> "_Sweep":
+        sweep = _Sweep(self, theta, rows, seed)
+        rng = stream(seed, _SIZES)
+        sizes = [_drawn_size(size, rng) for _, size in self.shifts]
+        for position, name in enumerate(self.binding.cells):
+            moves = [
+                _Move(
+                    amounts=size * (shift.group & self.binding.missing[name])[rows],
+                    scale=shift.scales[name],
+                    carry=shift.carry,
+                )
+                for (shift, _), size in zip(self.shifts, sizes, strict=True)
+                if name in shift.scales and size != 0
+            ]
+            sweep.step(name, moves, stream(seed, _CELLS, position))
+        return sweep
+
+    def doubts(self, theta: np.ndarray) -> list[Note]:
+        """Say where a shift in the data's units would take a column outside its support."""
+        binding = self.binding
+        at_risk = {
+            name
+            for shift, _ in self.shifts
+            for name, scale in shift.scales.items()
+            if scale in (Scale.UNITS, Scale.MEAN)
+            and (binding.cells[name].link != binding.cells[name].column or scale is Scale.MEAN)
+        }
+        if not at_risk:
+            return []
+        gaps = {name: binding.units.count(binding.missing[name]) for name in sorted(at_risk)}
+        sets = min(math.ceil(_CELLS_CHECKED / min(gaps.values())), _MOST_SETS_CHECKED)
+        held = [self._sweep(theta, binding.units.subjects, seed).held for seed in range(sets)]
+        notes = []
+        for name, count in gaps.items():
+            share = np.mean([each[name].sum() for each in held]) / count
+            if share > 0:
+                finding = (
+                    f"The shift would make about {100 * share:.2g}% of the imputed values of "
+                    f"{name!r} impossible under its family, so they were moved only as far as the "
+                    "edge of the data."
+                )
+                advice = "Use a smaller shift, or leave out scale='data'."
+                notes.append(doubt("shift leaves support", finding, advice))
+        return notes
+
+
+def _drawn_size(size: Size, rng: np.random.Generator) -> float:
+    return float(size.rvs(random_state=rng) if hasattr(size, "rvs") else size)
+
+
+class _Sweep:
+    """One completed set on its way through the nodes."""
+
+    def __init__(
+        self, sampler: ShiftedSampler, theta: np.ndarray, rows: np.ndarray, seed: int
+    ) -> None:
+        self.binding = sampler.binding
+        self.substitutes = sampler.substitutes
+        self.theta = theta
+        self.rows = rows
+        self.unshifted = sampler.unshifted(theta, rows, seed)
+        self.shifted = dict(self.unshifted)
+        self.carried = dict(self.unshifted)  # as later nodes see them: without carry=False shifts
+        self.held = {name: np.zeros(len(rows), dtype=bool) for name in self.binding.cells}
+        # The columns that are settled. An event indicator is drawn with its time, and never moves.
+        self._earlier = [name for name in self.unshifted if name not in self.binding.cells]
+        self._has_earlier_gap = np.zeros(len(rows), dtype=bool)
+        self._has_moved = np.zeros(len(rows), dtype=bool)
+
+    def step(self, name: str, moves: list[_Move], rng: np.random.Generator) -> None:
+        gaps = self.binding.missing[name][self.rows]
+        if self.binding.cells[name].continuous:
+            self._step_continuous(name, gaps, moves, rng)
+        else:
+            self._step_discrete(name, gaps, moves, rng)
+        self._earlier.append(name)
+        self._has_earlier_gap |= gaps
+        self._has_moved |= self.carried[name] != self.unshifted[name]
+
+    def _given(self, name: str, chosen: np.ndarray, earlier: Values) -> Dataset:
+        """The chosen rows, with the earlier columns filled in and the later gaps still open."""
+        rows = self.rows[chosen]
+        substitutes = {key: column[rows] for key, column in self.substitutes.get(name, {}).items()}
+        return self.binding.data.take(rows).with_values(earlier | substitutes)
+
+    def _settled(self, source: Values, chosen: np.ndarray) -> Values:
+        return {name: source[name][chosen] for name in self._earlier}
+
+    def _step_continuous(
+        self, name: str, gaps: np.ndarray, moves: list[_Move], rng: np.random.Generator
+    ) -> None:
+        values = self.unshifted[name].copy()
+        if (gaps & self._has_moved).any():
+            # All rows that could follow are drawn, so that each keeps its random numbers.
+            for chosen in _batches(gaps & self._has_earlier_gap):
+                before = self._settled(self.unshifted, chosen)
+                after = self._settled(self.carried, chosen)
+                both = {key: np.r_[before[key], after[key]] for key in before}
+                values[chosen] = follow(
+                    self.binding.layout,
+                    self.theta,
+                    column=name,
+                    values=values[chosen],
+                    pairs=self._given(name, np.tile(chosen, 2), both),
+                    seed=kernel_seed(rng),
+                )
+        self.carried[name] = self._moved(name, values, [move for move in moves if move.carry])
+        self.shifted[name] = self._moved(name, values, moves)
+
+    def _moved(self, name: str, values: np.ndarray, moves: list[_Move]) -> np.ndarray:
+        response = self.binding.cells[name]
+        for move in moves:
+            if move.scale is Scale.UNITS:
+                moved = self._within_support(name, values, move.amounts)
+            else:
+                moved = response.from_link(response.to_link(values) + move.amounts)
+            values = np.where(move.amounts == 0, values, moved)
+        return values
+
+    def _within_support(self, name: str, values: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Add the amounts. A value that would become impossible stops at the recorded extreme."""
+        moved = values + amounts
+        outside = ~np.isfinite(self.binding.cells[name].to_link(moved)) & (amounts != 0)
+        self.held[name] |= outside
+        recorded = self.binding.values[name]
+        lowest = np.fmin(values, np.fmin.reduce(recorded))
+        highest = np.fmax(values, np.fmax.reduce(recorded))
+        return np.where(outside, np.clip(moved, lowest, highest), moved)
+
+    def _step_discrete(
+        self, name: str, gaps: np.ndarray, moves: list[_Move], rng: np.random.Generator
+    ) -> None:
+        response = self.binding.cells[name]
+        jitter = rng.random(len(self.rows))
+        seed = kernel_seed(rng)
+        reached = gaps & self._has_moved
+        for move in moves:
+            reached |= move.amounts != 0
+        self.carried[name] = self.unshifted[name].copy()
+        self.shifted[name] = self.unshifted[name].copy()
+        for chosen in _batches(reached):
+            drawn = self.unshifted[name][chosen]
+            if response.labels:
+                drawn = np.searchsorted(response.level_values, drawn)
+                edges = np.arange(len(response.labels) + 1.0)
+                laws = self._laws(name, chosen, moves, edges, seed)
+            else:
+                laws = self._count_laws(name, chosen, moves, seed)
+            unshifted, carried, shifted = laws
+            ranks = unshifted.rank(drawn, jitter[chosen])
+            self.carried[name][chosen] = response.to_values(carried.quantile(ranks))
+            self.shifted[name][chosen] = response.to_values(shifted.quantile(ranks))
+
+    def _count_laws(
+        self, name: str, chosen: np.ndarray, moves: list[_Move], seed: int
+    ) -> tuple[DiscreteLaw, DiscreteLaw, DiscreteLaw]:
+        """List ever more counts, until no law has any probability left at the end."""
+        top = 4 * (self.unshifted[name][chosen].max() + 8)
+        while True:
+            laws = self._laws(name, chosen, moves, count_edges(top), seed)
+            tail = max(law.mass[:, -1].max() for law in laws)
+            if tail < _NEGLIGIBLE_TAIL or top > _LARGEST_COUNT:
+                return laws
+            top *= 4
+
+    def _laws(
+        self, name: str, chosen: np.ndarray, moves: list[_Move], edges: np.ndarray, seed: int
+    ) -> tuple[DiscreteLaw, DiscreteLaw, DiscreteLaw]:
+        """The law of the unshifted draw, the one that later nodes follow, and the final one."""
+
+        def law_given(source: Values) -> DiscreteLaw:
+            data = self._given(name, chosen, self._settled(source, chosen))
+            layout = self.binding.layout
+            return discrete_law(layout, self.theta, column=name, data=data, edges=edges, seed=seed)
+
+        unshifted = law_given(self.unshifted)
+        following = law_given(self.carried) if self._has_moved[chosen].any() else unshifted
+        shifted = self._tilted(name, following, chosen, moves)
+        carrying = [move for move in moves if move.carry]
+        if len(carrying) == len(moves):
+            return unshifted, shifted, shifted
+        return unshifted, self._tilted(name, following, chosen, carrying), shifted
+
+    def _tilted(
+        self, name: str, law: DiscreteLaw, chosen: np.ndarray, moves: list[_Move]
+    ) -> DiscreteLaw:
+        for move in moves:
+            amounts = move.amounts[chosen]
+            if move.scale is Scale.LOG_ODDS:
+                law = law.with_log_odds_moved(amounts)
+            elif move.scale is Scale.LOG_MEAN:
+                law = law.with_mean(law.mean * np.exp(amounts.clip(max=math.log(_LARGEST_COUNT))))
+            else:
+                self.held[name][chosen] |= law.mean + amounts < 0
+                law = law.with_mean(law.mean + amounts)
+        return law
+
+
+def _batches(flags: np.ndarray) -> list[np.ndarray]:
+    chosen = np.flatnonzero(flags)
+    return [chosen[start : start + _ROWS_AT_ONCE] for start in range(0, len(chosen), _ROWS_AT_ONCE)]
