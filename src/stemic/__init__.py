@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING, Any as _Any
 
 if _TYPE_CHECKING:
     from stemic import datasets as datasets
-    from stemic.api.departures import Delta as Delta, sensitivity as sensitivity
+    from stemic.api.assumptions import Delta as Delta, Reference as Reference
+    from stemic.api.departures import sensitivity as sensitivity
     from stemic.api.imputer import Imputer as Imputer
     from stemic.api.inference import infer as infer, pool as pool
     from stemic.api.models import Fit as Fit, Model as Model, load as load
@@ -67,7 +68,8 @@ _MODULES = {
     "api.rankings": ["Ranking", "rank", "search", "suggest"],
     "api.results": ["Regression"],
     "api.inference": ["infer", "pool"],
-    "api.departures": ["Delta", "sensitivity"],
+    "api.assumptions": ["Delta", "Reference"],
+    "api.departures": ["sensitivity"],
     "api.imputer": ["Imputer"],
     "display.fit_plots": ["plot_missing"],
     "display.result_plots": ["plot_methods"],

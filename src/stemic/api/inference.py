@@ -1,14 +1,16 @@
 """Intervals for an analysis of incomplete data."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
+from stemic.api.assumptions import Assume, assumption_of
 from stemic.api.imputations import Imputations
 from stemic.api.models import Fit
 from stemic.api.rankings import Ranking
 from stemic.api.results import Analysis, Inference
 from stemic.core.errors import StemicError
-from stemic.core.handle import unwrapped, wrap
+from stemic.core.handle import record_of, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.seeds import Seed
 from stemic.inference.infer import infer as run_method
@@ -20,6 +22,7 @@ def infer(
     analysis: Analysis,
     method: str = "von_hippel",
     *,
+    assume: Assume = None,
     m: int | None = None,
     b: int | None = None,
     alpha: float = 0.05,
@@ -51,6 +54,9 @@ def infer(
         "mi_boot_pooled"  The same, with percentiles of all estimates             20    200
         "complete_case"   Leave out incomplete rows
         ================  ======================================================  ====  ====
+    assume : Reference, Delta or a list of them, optional
+        Impute under this departure from the fit. Under a Reference, the methods that resample
+        first give the frequentist variance, and the others Rubin's larger one. A note says which.
     m, b : int, optional
         Imputations and resamples. The defaults are above, but "efron" takes more resamples for
         more than 1,000 subjects.
@@ -74,9 +80,21 @@ def infer(
         raise StemicError(
             f"infer needs a Fit or a Ranking, not {type(fit).__name__}. Use {remedy}."
         )
+    assumption = assumption_of(assume)
     result = run_method(
-        unwrapped(fit), unwrapped(analysis), method, m=m, b=b, alpha=alpha, seed=seed, n_jobs=n_jobs
+        unwrapped(fit),
+        unwrapped(analysis),
+        method,
+        departure=assumption,
+        m=m,
+        b=b,
+        alpha=alpha,
+        seed=seed,
+        n_jobs=n_jobs,
     )
+    best = record_of(fit.best if isinstance(fit, Ranking) else fit)
+    notes = assumption.result_notes(best.binding, unwrapped(analysis), method)
+    result = dataclasses.replace(result, notes=[*result.notes, *notes])
     warn_of_doubts(result.notes)
     return wrap(Inference, result)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from stemic.api.assumptions import Assume, assumption_of
 from stemic.api.imputations import Imputations, Posterior
 from stemic.api.nodes import Node, node_handle
 from stemic.choice.comparable import LikelihoodRatio, likelihood_ratio
@@ -252,6 +253,7 @@ class Fit(Handle[Fitted], Printable):
         *,
         data: pd.DataFrame | None = None,
         proper: "bool | str | Posterior" = True,
+        assume: Assume = None,
         seed: Seed = None,
     ) -> "Imputations":
         """Draw completed data sets.
@@ -264,6 +266,8 @@ class Fit(Handle[Fitted], Printable):
         proper : bool, {"normal", "bootstrap", "posterior"} or Posterior
             Where each set's parameters come from. True means the normal approximation. False
             uses the estimate for all, and such sets must be pooled by their own `pool`.
+        assume : Reference, Delta or a list of them, optional
+            Impute under this departure from the fit. Each Delta needs its size, ``by``.
         seed : int or numpy.random.Generator, optional
 
         Returns
@@ -271,7 +275,9 @@ class Fit(Handle[Fitted], Printable):
         Imputations
             A sequence of DataFrames, each built when it is asked for.
         """
+        assumption = assumption_of(assume, new_rows=data is not None)
         sets = impute(self._record, m, data, unwrapped(proper), root_seed(seed))
+        sets = assumption.applied_to(sets, self._record.theta)
         warn_of_doubts(sets.notes)
         return wrap(Imputations, sets)
 

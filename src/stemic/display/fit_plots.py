@@ -185,7 +185,10 @@ def _draw_distributions(
     low, high = np.quantile(np.r_[observed, drawn], [0.001, 0.998])
     if not response.labels and (response.continuous or high >= _MOST_BARS):
         edges = np.linspace(low, high, _MOST_BARS)
-        styles = ({"color": BLUE, "fill": True, "alpha": 0.45}, {"color": RED})
+        styles: list[dict[str, Any]] = [
+            {"color": BLUE, "fill": True, "alpha": 0.45},
+            {"color": RED},
+        ]
         for sample, style in zip((observed, drawn), styles, strict=True):
             shares = np.histogram(sample, edges)[0] / max(len(sample), 1)
             ax.stairs(shares, edges, linewidth=1.5, **style)

@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, check_choice, check_count
-from stemic.core.notes import Note, doubt, doubts, remark
+from stemic.core.notes import Note, as_note, doubt, doubts, remark
 from stemic.core.seeds import kernel_seed, stream
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.fitted import Fitted
@@ -32,6 +33,17 @@ _PARAMETERS, _CELLS = 1, 2  # keys of random streams
 _LEAST_POSTERIOR_DRAWS = 200  # so that a few sets still come from a chain that has mixed
 _TRIAL_SETS = 20  # as many as a user would usually look at
 
+# The codes of the remarks on an assumption, which every analysis of its completed sets repeats.
+_ASSUMED = ("assumption", "shift scale", "carry", "variance")
+
+
+class Departure(Protocol):
+    """An assumption that replaces the fit's own account of the missing values."""
+
+    def sampler(self, binding: Binding) -> Sampler: ...
+
+    def notes(self, binding: Binding, theta: np.ndarray) -> list[Note]: ...
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CompletedSets:
@@ -52,6 +64,16 @@ class CompletedSets:
 
     def part(self, chosen: slice) -> "CompletedSets":
         return dataclasses.replace(self, thetas=self.thetas[chosen], seeds=self.seeds[chosen])
+
+    def assuming(self, departure: Departure, theta: np.ndarray) -> "CompletedSets":
+        """The same sets under an assumption, whose notes are judged at `theta`."""
+        notes = [*departure.notes(self.binding, theta), *self.notes]
+        return dataclasses.replace(self, sampler=departure.sampler(self.binding), notes=notes)
+
+    @property
+    def notes_for_analysis(self) -> list[Note]:
+        assumed = [note for note in map(as_note, self.notes) if note.code in _ASSUMED]
+        return assumed + doubts(self.notes)
 
     def values(self, j: int) -> Values:
         """The imputed columns of set j, by subject."""

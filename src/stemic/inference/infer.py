@@ -9,7 +9,7 @@ from stemic.core.notes import Note, remark
 from stemic.core.seeds import Seed, root_seed
 from stemic.core.workers import check_jobs, one_blas_thread
 from stemic.estimation.fitted import Fitted
-from stemic.imputation.completed_sets import impute
+from stemic.imputation.completed_sets import Departure, impute
 from stemic.inference.analysis import Analysis, Runner
 from stemic.inference.intervals import Inferred
 from stemic.inference.methods import METHODS
@@ -25,6 +25,7 @@ def infer(
     analysis: Analysis,
     method: str = "von_hippel",
     *,
+    departure: Departure,
     m: int | None = None,
     b: int | None = None,
     alpha: float = 0.05,
@@ -45,12 +46,21 @@ def infer(
             result = complete_case(runner, b=b, alpha=alpha, root=root, n_jobs=n_jobs)
         elif METHODS[method].bootstrap_first:
             result = bootstrap_first(
-                fit, analysis, method, m=m, b=b, alpha=alpha, root=root, n_jobs=n_jobs
+                fit,
+                analysis,
+                method,
+                departure=departure,
+                m=m,
+                b=b,
+                alpha=alpha,
+                root=root,
+                n_jobs=n_jobs,
             )
         elif method == "rubin":
-            result = pool_imputations(impute(best, m, None, True, root), analysis, alpha)
+            sets = impute(best, m, None, True, root).assuming(departure, best.theta)
+            result = pool_imputations(sets, analysis, alpha)
         else:
-            sets = impute(best, m, None, True, root)
+            sets = impute(best, m, None, True, root).assuming(departure, best.theta)
             result = impute_first(
                 sets, analysis, method, b=b, alpha=alpha, root=root, n_jobs=n_jobs
             )

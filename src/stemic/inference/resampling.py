@@ -16,6 +16,7 @@ from stemic.core.seeds import kernel_seed
 from stemic.core.workers import collected_warnings, one_blas_thread, progress
 from stemic.estimation.fitted import Fitted, penalty
 from stemic.estimation.refit import Refitter
+from stemic.imputation.completed_sets import Sampler
 from stemic.inference.analysis import Runner
 from stemic.inference.coefficients import Coefficients
 from stemic.inference.levels import Level
@@ -54,6 +55,7 @@ class BootstrapFirst:
         *,
         fits: list[Fitted],
         runners: list[Runner],
+        samplers: list[Sampler],
         criterion: str,
         m: int,
         resamples: Resamples,
@@ -62,6 +64,7 @@ class BootstrapFirst:
         self._refitters = list(map(Refitter, fits))
         self._penalties = np.array([penalty(criterion, fit.n_params, fit.nobs) for fit in fits])
         self._runners = runners
+        self._samplers = samplers
         self._m = m
         self._resamples = resamples
         self._labels = labels
@@ -73,7 +76,7 @@ class BootstrapFirst:
         runner = self._runners[winner]
         analyses = []
         for _ in range(self._m):
-            drawn = runner.binding.draw(theta, rows, kernel_seed(rng))
+            drawn = self._samplers[winner](theta, rows, kernel_seed(rng))
             analyses.append(runner.run_resample(rows, drawn, self._labels))
         absent = runner.rare_levels.absent_from(rows)
         return Outcome(analyses=tuple(analyses), winner=winner, absent=absent)

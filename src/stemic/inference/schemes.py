@@ -9,11 +9,11 @@ import pandas as pd
 
 from stemic.choice.ranking import Ranked
 from stemic.core.errors import StemicError, counted
-from stemic.core.notes import Note, as_note, doubt, doubts, remark
+from stemic.core.notes import Note, as_note, doubt, remark
 from stemic.core.seeds import stream
 from stemic.core.workers import collected_warnings, progress
 from stemic.estimation.fitted import Fitted
-from stemic.imputation.completed_sets import CompletedSets, doubts_for_imputing, impute
+from stemic.imputation.completed_sets import CompletedSets, Departure, doubts_for_imputing, impute
 from stemic.inference.analysis import Analysis, Runner, run_regression
 from stemic.inference.coefficients import Coefficients
 from stemic.inference.conclusion import Bootstrap, conclude
@@ -57,7 +57,7 @@ def _analyse_each(sets: CompletedSets, runner: Runner, *, variance: bool) -> lis
 def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: float) -> Inferred:
     runner = Runner(imputations.binding, analysis)
     analyses = _analyse_each(imputations, runner, variance=True)
-    notes = doubts(imputations.notes)
+    notes = imputations.notes_for_analysis
     if analyses:
         notes += runner.notes(analyses[0])
     select = analysis.select if isinstance(analysis, RegressionSpec) else None
@@ -208,7 +208,7 @@ def impute_first(
         full_data=[] if method == "mi_boot" else points,  # which takes only a variance from them
     )
     title = f"{METHODS[method].title} (m = {m}, b = {b})"
-    notes = doubts(imputations.notes) + runner.notes(points[0])
+    notes = imputations.notes_for_analysis + runner.notes(points[0])
     return conclude(run, runner, method=method, title=title, alpha=alpha, notes=notes)
 
 
@@ -217,6 +217,7 @@ def bootstrap_first(
     analysis: Analysis,
     method: str,
     *,
+    departure: Departure,
     m: int,
     b: int,
     alpha: float,
@@ -229,6 +230,7 @@ def bootstrap_first(
     runner = runners[0]
     units = runner.binding.units
     sets = impute(fits[0], min(_FULL_DATA_SETS, b), None, False, root)
+    sets = sets.assuming(departure, fits[0].theta)
     points = []
     if method == "impute_select":
         points = _analyse_each(sets.part(slice(1)), runner, variance=False)
@@ -238,6 +240,7 @@ def bootstrap_first(
     task = BootstrapFirst(
         fits=fits,
         runners=runners,
+        samplers=[departure.sampler(fit.binding) for fit in fits],
         criterion=source.criterion if isinstance(source, Ranked) else "aic",
         m=m,
         resamples=resamples,
@@ -255,7 +258,7 @@ def bootstrap_first(
     succeeded = [outcome for outcome in run.outcomes if outcome.error is None]
     wins = collections.Counter(outcome.winner for outcome in succeeded)
     example = run.full_data[0] if run.full_data else succeeded[0].analyses[0]
-    notes: list[Note] = []
+    notes = departure.notes(runner.binding, fits[0].theta)
     for k, (name, fit) in enumerate(contenders.items()):
         if k == 0 or wins[k] > _NOTABLE_WINS * b:
             found = [*map(as_note, doubts_for_imputing(fit)), *runners[k].notes(example)]

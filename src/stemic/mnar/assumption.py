@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.notes import Note, remark
+from stemic.core.notes import Note, doubt, remark
 from stemic.formula.parsing import quote
-from stemic.imputation.completed_sets import Sampler
+from stemic.imputation.completed_sets import CompletedSets, Sampler
+from stemic.inference.methods import METHODS
 from stemic.mnar.reference import ReferenceSpec, bind_reference
 from stemic.mnar.shift import BoundShift, Shift, bind_shift, scale_notes
 from stemic.mnar.shifted_draws import ShiftedSampler, Size
@@ -19,9 +20,14 @@ from stemic.regression.specification import RegressionSpec
 
 _ANCHORED = remark(
     "variance",
-    "The variance is Rubin's, which is information-anchored: it loses as much information to "
-    "dropout as the MAR analysis does.",
+    "Rubin's rules give the information-anchored variance, which loses as much to dropout as "
+    "the MAR analysis does.",
     "The frequentist variance is smaller, and st.infer gives it with method='von_hippel'.",
+)
+_NEITHER = remark(
+    "variance",
+    "Under a reference arm, improper imputations give an estimate but no valid variance.",
+    "Use proper ones, or st.infer.",
 )
 _FREQUENTIST = remark(
     "variance",
@@ -36,17 +42,30 @@ class Assumption:
     shifts: tuple[Shift, ...] = ()
     new_rows: bool = False  # it is applied to rows that were not fitted, and may lack some groups
 
-    def sampler(
-        self, binding: Binding, varied: Sequence[tuple[BoundShift, Size]] = ()
+    def sampler(self, binding: Binding) -> Sampler:
+        """Return what stands in for `binding.draw`."""
+        if self.reference is None and not self.shifts:
+            return binding.draw
+        return self.with_shifts(binding, [])
+
+    def with_shifts(
+        self, binding: Binding, varied: Sequence[tuple[BoundShift, Size]]
     ) -> ShiftedSampler:
-        """Return what stands in for `binding.draw`, with any further shifts on top."""
+        """Return the sampler with further shifts on top."""
         shifts = [(bind_shift(shift, binding, self.new_rows), shift.by) for shift in self.shifts]
-        draw: Sampler = binding.draw
-        sampler = ShiftedSampler(binding=binding, unshifted=draw, shifts=[*shifts, *varied])
+        sampler = ShiftedSampler(binding=binding, unshifted=binding.draw, shifts=[*shifts, *varied])
         if self.reference is None:
             return sampler
         reference = bind_reference(self.reference, binding, self.new_rows)
         return dataclasses.replace(sampler, unshifted=reference, substitutes=reference.substitutes)
+
+    def applied_to(self, sets: CompletedSets, theta: np.ndarray) -> CompletedSets:
+        """Return sets for export, which say what variance pooling them will give."""
+        sets = sets.assuming(self, theta)
+        if self.reference is None:
+            return sets
+        variance = _ANCHORED if sets.proper else _NEITHER
+        return dataclasses.replace(sets, notes=[*sets.notes, variance])
 
     def notes(self, binding: Binding, theta: np.ndarray) -> list[Note]:
         """Say what is assumed."""
@@ -58,41 +77,46 @@ class Assumption:
             if bound.scales:
                 notes.append(remark("assumption", f"The {bound.label} is {shift.by:g}."))
                 notes += scale_notes(bound, binding, shift.by or 0.0)
-        return list(dict.fromkeys([*notes, *self.sampler(binding).doubts(theta)]))
+        return list(dict.fromkeys([*notes, *self.with_shifts(binding, []).doubts(theta)]))
 
-    def variance_notes(self, bootstrap_first: bool) -> list[Note]:
-        """Name the variance. The two kinds differ only under a reference arm."""
-        if self.reference is None:
+    def result_notes(self, binding: Binding, analysis: object, method: str) -> list[Note]:
+        """Say what an analysis compares, and with which variance."""
+        if method == "complete_case" and (self.reference is not None or self.shifts):
+            finding = "assume= was not used: a complete-case analysis imputes nothing."
+            return [doubt("unused argument", finding, "Use another method.")]
+        if self.reference is None:  # without which the two variances agree
             return []
-        return [_FREQUENTIST if bootstrap_first else _ANCHORED]
+        variance = _FREQUENTIST if METHODS[method].bootstrap_first else _ANCHORED
+        if not isinstance(analysis, RegressionSpec):
+            return [variance]
+        return [*_contrasts(self.reference, binding, analysis), variance]
 
-    def contrast_notes(self, binding: Binding, analysis: object) -> list[Note]:
-        """Say which arm each coefficient of a regression compares with which."""
-        if self.reference is None or not isinstance(analysis, RegressionSpec):
-            return []
-        arm = self.reference.arm
-        formula = analysis.formula
-        terms = tuple(term for term in formula.terms if term.columns == (arm,))
-        schema = Schema(levels={arm: binding.schema.levels[arm]})
-        designer = Designer(binding.frame, binding.values, schema)
-        columns = designer.design(dataclasses.replace(formula, terms=terms))
-        # The columns that flag one arm each, by the value that they flag.
-        flags = {
-            column.expression[2]: column.name
-            for column in columns
-            if column.expression[:2] == ("is", ("col", arm))
-        }
-        if not flags:
-            return []
-        labels = {value: label for label, value in designer.levels(("col", arm))}
-        baselines = [label for value, label in labels.items() if value not in flags]
-        if len(baselines) != 1:
-            return []
-        contrasts = [
-            f"{name} compares {labels[value]} with {baselines[0]}" for value, name in flags.items()
-        ]
-        advice = ""
-        if baselines[0] != self.reference.control:
-            term = f"C({quote(arm)}, Treatment({self.reference.control!r}))"
-            advice = f"To compare each arm with the control, write {term} in the analysis."
-        return [remark("contrasts", f"{'; '.join(contrasts)}.", advice)]
+
+def _contrasts(reference: ReferenceSpec, binding: Binding, analysis: RegressionSpec) -> list[Note]:
+    """Say which arm each coefficient of a regression compares with which."""
+    arm = reference.arm
+    formula = analysis.formula
+    terms = tuple(term for term in formula.terms if term.columns == (arm,))
+    schema = Schema(levels={arm: binding.schema.levels[arm]})
+    designer = Designer(binding.frame, binding.values, schema)
+    columns = designer.design(dataclasses.replace(formula, terms=terms))
+    # The columns that flag one arm each, by the value that they flag.
+    flags = {
+        column.expression[2]: column.name
+        for column in columns
+        if column.expression[:2] == ("is", ("col", arm))
+    }
+    if not flags:
+        return []
+    labels = {value: label for label, value in designer.levels(("col", arm))}
+    baselines = [label for value, label in labels.items() if value not in flags]
+    if len(baselines) != 1:
+        return []
+    contrasts = [
+        f"{name} compares {labels[value]} with {baselines[0]}" for value, name in flags.items()
+    ]
+    advice = ""
+    if baselines[0] != reference.control:
+        term = f"C({quote(arm)}, Treatment({reference.control!r}))"
+        advice = f"To compare each arm with the control, write {term} in the analysis."
+    return [remark("contrasts", f"{'; '.join(contrasts)}.", advice)]

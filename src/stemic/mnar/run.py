@@ -72,8 +72,7 @@ def sensitivity(
         ranges = study.profile.not_rejected(grids[0], alpha) if is_one_coefficient else None
         combined = None if prior is None else study.under_prior(prior)
     if analysis is not None:
-        notes += assumption.contrast_notes(free.binding, analysis)
-        notes += assumption.variance_notes(bootstrap_first=False)
+        notes += assumption.result_notes(free.binding, analysis, study.method)
     if combined is not None:
         notes += combined.notes
     is_determined = not any(np.isinf(study.profile.free.bse[axis.key]) for axis in axes if axis.key)

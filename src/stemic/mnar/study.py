@@ -95,7 +95,7 @@ class Study:
     def _sampler(self, fit: Fitted, point: Sequence[Size]) -> ShiftedSampler:
         pairs = zip(self.axes, point, strict=True)
         varied = [(axis.shift, value) for axis, value in pairs if axis.shift is not None]
-        return self.assumption.sampler(fit.binding, varied)
+        return self.assumption.with_shifts(fit.binding, varied)
 
     def _imputations(
         self, fit: Fitted, point: Sequence[Size], m: int, proper: bool | PosteriorDraws
@@ -153,9 +153,7 @@ def _index(grids: list[np.ndarray]) -> pd.Index:
 
 
 def _retitled(result: Inferred, title: str, notes: list[Note]) -> Inferred:
-    result.title = title
-    result.notes += notes
-    return result
+    return dataclasses.replace(result, title=title, notes=[*result.notes, *notes])
 
 
 def _prior_to_posterior(free: Fitted, key: Key, prior: Any, posterior: PosteriorDraws) -> Note:
