@@ -11,6 +11,7 @@ from scipy.special import expit, logsumexp
 
 from stemic.engine import program as arrays
 from stemic.engine.integrator import Chain, Problem
+from stemic.engine.patterns import RowStates
 from stemic.engine.program import ONE_SLOT, NodeLayout, PredictorLayout
 from stemic.engine.structure import Structure
 from stemic.families.registry import find_family
@@ -41,7 +42,7 @@ def build(scale, table, missing):
 
     log_sigma = PredictorLayout(slots=(ONE_SLOT, scale))
     cells = [
-        arrays.Cell(kind=kind, slot=slot, levels=levels, least=0, centre=0.0, scale=1.0)
+        arrays.Cell(kind=kind, slot=slot, reported=slot, levels=levels)
         for kind, slot, levels in [(arrays.REAL, X, 0), (arrays.FINITE, W, 2), (arrays.REAL, Y, 0)]
     ]
     program = arrays.assemble(
@@ -63,6 +64,7 @@ def build(scale, table, missing):
         log_concave=[True] * 3,
         interacting=0,
     )
+    none = np.zeros_like(missing)
     filled = table.copy()
     filled[:, X:][missing] = 0.0
     return Problem(
@@ -70,7 +72,8 @@ def build(scale, table, missing):
         structure=structure,
         families=[find_family(name) for name in ("Normal", "Bernoulli", "Normal")],
         table=filled,
-        missing=missing,
+        operations=[],
+        states=RowStates(missing=missing, censored=none, limited=none, absent=none),
         weights=np.ones(len(table)),
         constant=np.zeros(len(table)),
     )

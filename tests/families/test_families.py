@@ -17,7 +17,7 @@ import stemic as st
 from stemic.core.handle import record_of
 from stemic.families.registry import FINITE, families
 from stemic.model.bound import bind
-from stemic.model.dataset import read_dataset
+from stemic.model.reading import read_dataset
 
 
 def logistic(y, eta, scale):

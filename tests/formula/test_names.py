@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, example, given, settings, strategies as hs
+from hypothesis import example, given, settings, strategies as hs
 
 import stemic as st
 from stemic.formula.parsing import quote
@@ -69,6 +69,5 @@ def test_suggest_and_the_analysis(names, level):
 
 @awkward
 def test_a_joint_test_finds_all_of_a_category(names, level):
-    assume(not set(":[") & set(names[1] + level))  # Inference.test splits names at these
     analysis = st.Regression(f"y ~ {quote(names[0])} + {quote(names[1])}")
     assert fitted(*names, level).impute(3, seed=1).pool(analysis).test(names[1]).df1 == 2

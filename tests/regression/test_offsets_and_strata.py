@@ -7,8 +7,6 @@ import pytest
 import statsmodels.api as sm
 
 import stemic as st
-from stemic.core.handle import record_of
-from stemic.regression.bound import BoundRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::stemic.StemicWarning")
 COX = {"family": "cox", "event": "died"}
@@ -80,10 +78,23 @@ def test_offsets_are_glms(lung, formula, family, expected):
 
 def test_new_rows_have_their_own_offsets(lung):
     regression = st.Regression("died ~ age + sex + offset(log(time))", "poisson")
-    bound = BoundRegression(record_of(regression), lung, {})
-    design, offsets = bound.predictor.at(lung[:2])
-    means = np.exp(design @ bound.run(np.arange(len(lung)), {}).values + offsets)
+    means = regression.fit(lung).predict(lung[:2])["estimate"]
     np.testing.assert_allclose(means, [1.3488053110, 0.5250429312], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "term"),
+    [
+        ("died ~ age + offset(log(time))", {"family": "poisson"}, "log(time)"),
+        ("time ~ age + strata(band)", COX, "C(band)"),
+    ],
+)
+def test_suggested_models_hold_the_offsets_and_strata(lung, formula, options, term):
+    data = lung.assign(age=lung["age"].mask(np.arange(len(lung)) % 5 == 0))
+    analysis = st.Regression(formula, **options)
+    for model in st.suggest(data, analysis=analysis).values():
+        (node,) = (node for node in model.nodes if node.name == formula.split()[0])
+        assert term in node.formula
 
 
 def oracle(family, data, terms):

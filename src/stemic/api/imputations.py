@@ -1,5 +1,6 @@
 """Draws from a fit: completed data sets, and the posterior."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, overload
 
@@ -74,7 +75,10 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
         -------
         Inference
         """
-        result = pool_imputations(self._record, unwrapped(analysis), alpha)
+        sets = self._record
+        if self.proper != sets.proper:  # a user may overrule which rule applies
+            sets = dataclasses.replace(sets, source="normal" if self.proper else None)
+        result = pool_imputations(sets, unwrapped(analysis), alpha)
         warn_of_doubts(result.notes)
         return wrap(Inference, result)
 

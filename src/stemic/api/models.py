@@ -27,7 +27,7 @@ from stemic.mnar.profile_intervals import profile_intervals
 from stemic.model.bound import learn_and_bind
 from stemic.model.frames import check_frame
 from stemic.model.graph import ModelSpec, make_model
-from stemic.model.specification import NodeSpec
+from stemic.model.specification import Declaration
 
 
 class Model(Handle[ModelSpec]):
@@ -52,7 +52,7 @@ class Model(Handle[ModelSpec]):
 
     @property
     def nodes(self) -> tuple[Node, ...]:
-        return tuple(map(node_handle, self._record.nodes))
+        return tuple(map(node_handle, self._record.in_order))
 
     def replace(self, *nodes: Node | Iterable[Node]) -> "Model":
         """Return a model in which these nodes replace those of the same response, or are added.
@@ -123,7 +123,7 @@ class Model(Handle[ModelSpec]):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _specifications(items: Iterable[Any]) -> Iterator[NodeSpec]:
+def _specifications(items: Iterable[Any]) -> Iterator[Declaration]:
     for item in items:
         for node in item if isinstance(item, list | tuple | Iterator) else [item]:
             if not isinstance(node, Node):

@@ -7,11 +7,35 @@ from stemic.core.handle import Handle, record_of, wrap
 from stemic.families.custom import custom_family
 from stemic.families.registry import register
 from stemic.formula.parsing import Formula, Term, parse
-from stemic.model.specification import NodeSpec, make_node
+from stemic.model.recording import Limit
+from stemic.model.specification import Declaration, make_derived, make_node
 
 
-class Node(Handle[NodeSpec]):
+class Node(Handle[Declaration]):
     """One conditional distribution, ``Family("response ~ terms")``.
+
+    The options say how the column was recorded. They combine, and suit every family for which they
+    have a meaning.
+
+    Parameters
+    ----------
+    formula : str
+    scale : str, optional
+        Terms for the log of the spread parameter, such as ``"~ x"``.
+    bounds : (lower, upper), optional
+        The family is truncated: no value lies outside. A limit is a number, None or a column.
+    clipped : (lower, upper), optional
+        Values beyond a limit were recorded as the limit, as in a tobit model.
+    below, above : str, optional
+        A column that flags the rows which hold a limit, and whose true value lies beyond it.
+    zero : str, optional
+        Terms for the log odds of an exact zero, such as ``"~ 1"``.
+    where : str, optional
+        The condition under which the column was asked, such as ``"smoker == 1"``.
+    otherwise : number or level, optional
+        Its value outside that condition. Without one it stays empty there.
+    digits : int, optional
+        Imputations are rounded to so many decimal places.
 
     Attributes
     ----------
@@ -21,8 +45,34 @@ class Node(Handle[NodeSpec]):
     family : str
     """
 
-    def __init__(self, formula: str) -> None:
-        self._hold(make_node(type(self).__name__, formula))
+    def __init__(
+        self,
+        formula: str,
+        *,
+        scale: str | None = None,
+        bounds: tuple[Limit, Limit] | None = None,
+        clipped: tuple[Limit, Limit] | None = None,
+        below: str | None = None,
+        above: str | None = None,
+        zero: str | None = None,
+        where: str | None = None,
+        otherwise: Any = None,
+        digits: int | None = None,
+    ) -> None:
+        node = make_node(
+            type(self).__name__,
+            formula,
+            scale=scale,
+            bounds=bounds,
+            clipped=clipped,
+            below=below,
+            above=above,
+            zero=zero,
+            where=where,
+            otherwise=otherwise,
+            digits=digits,
+        )
+        self._hold(node)
 
     @property
     def name(self) -> str:
@@ -46,7 +96,7 @@ class Node(Handle[NodeSpec]):
         return repr(self._record)
 
 
-def node_handle(node: NodeSpec) -> Node:
+def node_handle(node: Declaration) -> Node:
     """Wrap a node in the class that declares it, if there is one."""
     classes = {kind.__name__: kind for kind in Node.__subclasses__()}
     return wrap(classes.get(node.kind, Node), node)
@@ -59,6 +109,8 @@ class Normal(Node):
     ----------
     formula : str
         ``"response ~ terms"``. A response ``log(x)`` means `LogNormal`.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -69,6 +121,23 @@ class LogNormal(Node):
     ----------
     formula : str
         ``"response ~ terms"``, with the column itself as the response.
+    **options
+        How the column was recorded: see `Node`.
+    """
+
+
+class NormalScores(Node):
+    """Normal regression of a continuous column of any shape, after a smooth increasing map.
+
+    The map is learnt from the column's quantiles, and its degrees of freedom count in ``n_params``.
+    Other nodes read the mapped column as the term ``nscore(column)``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -79,6 +148,8 @@ class StudentT(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -89,6 +160,8 @@ class Gamma(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -101,6 +174,8 @@ class BoxCox(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -111,6 +186,8 @@ class Beta(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -121,6 +198,8 @@ class Bernoulli(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -131,6 +210,8 @@ class Multinomial(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -141,6 +222,8 @@ class Ordinal(Node):
     ----------
     formula : str
         ``"response ~ terms"``. Levels follow a categorical column's order, or else sorted order.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -151,6 +234,8 @@ class Poisson(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -161,6 +246,8 @@ class NegativeBinomial(Node):
     ----------
     formula : str
         ``"response ~ terms"``.
+    **options
+        How the column was recorded: see `Node`.
     """
 
 
@@ -173,10 +260,12 @@ class Weibull(Node):
         ``"time ~ terms"``.
     event : str, optional
         The column that is 1 for an event and 0 for a right-censored time.
+    **options
+        How the column was recorded: see `Node`.
     """
 
-    def __init__(self, formula: str, event: str | None = None) -> None:
-        self._hold(make_node("Weibull", formula, event=event))
+    def __init__(self, formula: str, event: str | None = None, **options: Any) -> None:
+        self._hold(make_node("Weibull", formula, event=event, **options))
 
 
 class Missing(Node):
@@ -188,10 +277,31 @@ class Missing(Node):
         ``"column ~ terms"``. An incomplete column among the terms makes the model MNAR. Another
         column's missingness is the term ``missing(other)``.
     link : {"logit", "probit"}
+    where : str, optional
+        The node counts only in these rows. ``"missing(week2) == 0"`` makes it the chance of
+        dropping out after week 2.
     """
 
-    def __init__(self, formula: str, link: str = "logit") -> None:
-        self._hold(make_node("Missing", formula, link=link))
+    def __init__(self, formula: str, link: str = "logit", *, where: str | None = None) -> None:
+        self._hold(make_node("Missing", formula, link=link, where=where))
+
+
+class Derived(Node):
+    """A column that is computed from others, and never drawn. Other nodes may read it.
+
+    Recorded values are kept. Where exactly one part is missing, it is solved for.
+
+    Parameters
+    ----------
+    formula : str
+        An equation, such as ``"bmi = weight / (height / 100) ** 2"``. The column need not be in
+        the data.
+    digits : int, optional
+        Computed values are rounded to so many decimal places.
+    """
+
+    def __init__(self, formula: str, *, digits: int | None = None) -> None:
+        self._hold(make_derived(formula, digits))
 
 
 class MultivariateNormal(tuple[Node, ...]):
@@ -222,7 +332,7 @@ def register_family(
     *,
     support: str = "real",
     parameters: Mapping[str, str] | None = None,
-) -> Callable[[str], Node]:
+) -> Callable[..., Node]:
     """Define a family by its log-density.
 
     Parameters
@@ -240,7 +350,7 @@ def register_family(
     Returns
     -------
     callable
-        Makes a node from a formula, as `Normal` does.
+        Makes a node from a formula and options, as `Normal` does.
 
     Raises
     ------
@@ -251,8 +361,8 @@ def register_family(
         custom_family(name, logpdf, support, {} if parameters is None else parameters)
     )
 
-    def node(formula: str) -> Node:
-        return wrap(Node, make_node(family, formula))
+    def node(formula: str, **options: Any) -> Node:
+        return wrap(Node, make_node(family, formula, **options))
 
     node.__name__ = name
     return node

@@ -1,5 +1,6 @@
 """The single changes that a search may make to a model."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from stemic.estimation.fitted import Fitted
 from stemic.families.registry import CONTINUOUS, find_family
 from stemic.formula.parsing import Factor, Term, quote
 from stemic.model.graph import ModelSpec
-from stemic.model.specification import NodeSpec, make_node
+from stemic.model.specification import NodeSpec
 
 Required = Collection[tuple[str, frozenset[Factor]]]  # terms, by their node's name and their key
 _Alternatives = Iterator[tuple[str, NodeSpec]]  # each with its description
@@ -59,10 +60,10 @@ def _drops(fit: Fitted, node: NodeSpec, optional: list[Term], criterion: str) ->
 def _usable_columns(fit: Fitted, node: NodeSpec, kinds: dict[str, Kind]) -> dict[str, Kind]:
     """Find the columns that a node could read without making a cycle, or making it MNAR."""
     descendants = {node.name}
-    for other in fit.model.nodes:
-        if descendants.intersection(other.formula.columns):
+    for other in fit.model.in_order:
+        if descendants.intersection(other.reads):
             descendants.add(other.name)
-    imputed = () if node.is_missingness else fit.binding.cells
+    imputed = () if node.is_missingness else fit.binding.completed_columns
     return {
         name: kind
         for name, kind in kinds.items()
@@ -113,6 +114,10 @@ def _other_families(node: NodeSpec, kinds: dict[str, Kind]) -> _Alternatives:
     is_continuous = node.family.support in CONTINUOUS
     if node.is_missingness or node.event or not (is_continuous or node.family.support == "count"):
         return
-    for family in families_for(kinds[node.name].values, is_continuous):
-        if family != node.kind:
-            yield f"{family} for {node.kind}", make_node(find_family(family), str(node.formula))
+    amounts = kinds[node.name].values
+    if node.recording.zero is not None or node.recording.where is not None:
+        amounts = amounts[(amounts != 0) & (amounts != node.recording.otherwise)]
+    for name in families_for(amounts, is_continuous):
+        family = find_family(name)
+        if name != node.kind and (node.recording.scale is None or family.dispersion):
+            yield f"{name} for {node.kind}", dataclasses.replace(node, family=family)

@@ -2,20 +2,20 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from stemic.core.errors import StemicError, quoted
+from stemic.core.errors import StemicError, listing, quoted
 from stemic.core.notes import doubt, warn_of_doubts
 from stemic.estimation.fitted import Fitted
 from stemic.families.registry import CONTINUOUS
 from stemic.formula.parsing import Term
 from stemic.model.frames import is_missing, labels_of
 from stemic.model.graph import ModelSpec
-from stemic.model.specification import NodeSpec
+from stemic.model.specification import NodeSpec, Role
 
 _WHY = "Their likelihoods are of different data, so they cannot be compared."
 _SHORTFALL = 0.01  # in −2 llf, by which a converged fit may miss its maximum
@@ -30,6 +30,11 @@ def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
                 first.setdefault(node.name, (name, node))
     for name, model in candidates.items():
         for column, (owner, theirs) in first.items():
+            if column in (derived.column for derived in model.derived):
+                raise StemicError(
+                    f"Column {column!r} has a distribution in candidate {owner!r} and is derived "
+                    f"in {name!r}. {_WHY} Derive the same columns in both."
+                )
             if column not in model.modelled:
                 raise StemicError(
                     f"Candidate {owner!r} has a node for {column!r} and candidate {name!r} has "
@@ -47,6 +52,54 @@ def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
                 raise StemicError(
                     f"Candidates {owner!r} and {name!r} disagree on which values of {column!r} "
                     f"are censored. {_WHY} Use Weibull with the same event= in both."
+                )
+            _check_same_masses((owner, theirs), (name, ours))
+    _check_same_gates_of_indicators(candidates)
+
+
+def _check_same_masses(*nodes: tuple[str, NodeSpec]) -> None:
+    """Two candidates' nodes for one column must agree on which recorded values are masses."""
+    (a, first), (b, second) = nodes
+    options = [
+        option
+        for option, value in first.recording.measure.items()
+        if value != second.recording.measure[option]
+    ]
+    # A count's zeros are masses either way.
+    has_zeros = {node.recording.zero is not None for node in (first, second)}
+    if first.family.support in CONTINUOUS and len(has_zeros) > 1:
+        options.append("zero")
+    if options:
+        raise StemicError(
+            f"Candidates {a!r} and {b!r} disagree on which values of {first.name!r} are masses and "
+            f"which are densities: one has {first!r} and the other {second!r}. {_WHY} Give both "
+            f"the same {listing(f'{option}=' for option in options)}"
+            f"{', though its terms may differ' if options == ['zero'] else ''}."
+        )
+
+
+def _check_same_gates_of_indicators(candidates: Mapping[str, ModelSpec]) -> None:
+    first: dict[str, tuple[str, NodeSpec]] = {}
+    for name, model in candidates.items():
+        for node in model.with_role(Role.MISSINGNESS):
+            owner, theirs = first.setdefault(node.name, (name, node))
+            if node.recording.where != theirs.recording.where:
+                raise StemicError(
+                    f"Candidates {owner!r} and {name!r} model {node.name} in different rows. "
+                    f"{_WHY} Give both nodes the same where=."
+                )
+
+
+def check_same_deductions(fits: Mapping[str, Fitted]) -> None:
+    """Refuse fits of which only some solved a derived column for its missing parts."""
+    (owner, first), *others = fits.items()
+    for name, fit in others:
+        for column in first.model.modelled:
+            if first.gaps.get(column, 0) != fit.gaps.get(column, 0):
+                raise StemicError(
+                    f"Candidates {owner!r} and {name!r} disagree on which values of {column!r} are "
+                    f"known, as one deduces some from a derived column. {_WHY} Give both the same "
+                    "Derived nodes."
                 )
 
 
@@ -89,7 +142,7 @@ def with_shared_indicators(
 def _descendants(model: ModelSpec, column: str) -> set[str]:
     found = {column}
     for node in model.nodes:
-        if found.intersection(node.formula.indicators):
+        if found.intersection(node.indicators):
             found.add(node.column)
     return found
 
@@ -143,15 +196,27 @@ def _check_same_data(full: Fitted, restricted: Fitted) -> None:
         raise StemicError("The fits are of different rows or values. Fit both to the same data.")
 
 
+def _terms(node: NodeSpec) -> set[tuple[str, Any]]:
+    """The terms of each of a node's predictors. Without scale=, its spread has an intercept."""
+    recording = node.recording
+    terms: set[tuple[str, Any]] = {("scale", 1)} if recording.scale is None else set()
+    formulas = {"main": node.formula}
+    for option, submodel in (("scale", recording.scale), ("zero", recording.zero)):
+        formulas |= {option: submodel.formula} if submodel else {}
+    for predictor, formula in formulas.items():
+        terms |= {(predictor, term.key) for term in formula.terms}
+        terms |= {(predictor, 1)} if formula.intercept else set()
+    return terms
+
+
 def _check_nested(full: Fitted, restricted: Fitted) -> None:
     for node in restricted.model.nodes:
         larger = full.model.node(node.name)
-        extra = {t.key for t in node.formula.terms} - {t.key for t in larger.formula.terms}
-        if (
-            larger.family.name != node.family.name
-            or extra
-            or node.formula.intercept > larger.formula.intercept
-        ):
+        same_law = (larger.family.name, larger.recording.bounds) == (
+            node.family.name,
+            node.recording.bounds,
+        )
+        if not same_law or not _terms(node) <= _terms(larger):
             raise StemicError(
                 f"The fits are not nested: {node!r} is not {larger!r} less some terms. Compare "
                 "them with rank."

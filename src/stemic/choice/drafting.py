@@ -70,7 +70,7 @@ class Drafter:
             notes,
         )
         self.event = regression.event if regression else None
-        self.required = list(regression.formula.terms) if regression else []
+        self.required = list(regression.formula_for_imputing.terms) if regression else []
         self.kinds = without_redundant(
             kinds, regression.columns if regression else [outcome or ""], notes
         )

@@ -13,7 +13,7 @@ from stemic.core.errors import quoted
 from stemic.core.notes import Note, doubt
 from stemic.estimation.fitted import Fitted
 from stemic.imputation.completion import Completer
-from stemic.imputation.new_rows import bind_new, expectations
+from stemic.imputation.new_rows import bind_new, expectations, levels_of
 from stemic.model.frames import Values, is_missing, read_numbers
 
 
@@ -31,11 +31,17 @@ def fill_from_fit(
         values = binding.values[name].copy()
         expected = expectations(fit, frame[gaps], name, unmeasured, root)
         if response.labels:
-            values[gaps] = response.to_values(expected.argmax(axis=0))
+            values[gaps] = np.array([number for _, number in levels_of(fit, name)])[
+                expected.argmax(axis=0)
+            ]
             modes[name] = values
         else:
             values[gaps] = expected[0]
             means[name] = values
+    for name in binding.layout.derived.keys() & set(frame.columns) - set(unmeasured):
+        means[name] = binding.values[name].copy()
+        if (gaps := np.isnan(means[name])).any():
+            (means[name][gaps],) = expectations(fit, frame[gaps], name, unmeasured, root)
     filled = Completer(binding).frame(np.arange(len(frame)), modes)[frame.columns]
     for name, values in means.items():  # as floats, since the mean of a count is not whole
         filled[name] = values

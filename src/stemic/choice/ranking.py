@@ -7,7 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stemic.choice.comparable import check_same_columns, numerical_error, with_shared_indicators
+from stemic.choice.comparable import (
+    check_same_columns,
+    check_same_deductions,
+    numerical_error,
+    with_shared_indicators,
+)
 from stemic.core.errors import StemicError, listing, quoted
 from stemic.core.notes import Note, as_note, doubt, doubt_if, doubts, remark
 from stemic.core.seeds import stream
@@ -81,6 +86,7 @@ def rank(
     if not fits:
         raise _none_fitted(failures)
     notes = [_note_added(node, names) for node, names in receivers.items()]
+    check_same_deductions(fits)
     return _ranked(_separate(fits, criterion, root), failures, criterion, root, notes)
 
 

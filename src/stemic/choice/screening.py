@@ -10,10 +10,10 @@ from stemic.estimation.fitted import Fitted, fit_binding, penalty
 from stemic.estimation.maximise import Settings
 from stemic.formula.parsing import Term
 from stemic.model.bound import bind_for_fitting
-from stemic.model.dataset import read_dataset
 from stemic.model.frames import Schema, Values
 from stemic.model.graph import make_model
 from stemic.model.layout import learn
+from stemic.model.reading import read_dataset
 from stemic.model.specification import NodeSpec
 
 _MOST_ROWS = 10_000  # a sample this large finds any term that matters for imputation
@@ -65,7 +65,7 @@ def cost_of_dropping(fit: Fitted, node: NodeSpec, criterion: str) -> dict[Term, 
     block, span = parameters.locate(node.name)
     estimates = parameters.to_user(fit.theta)
     root, undetermined = fit.covariance_root()
-    owners = np.tile([column.term for column in block.columns], block.etas)
+    owners = np.tile([column.term for column in block.columns], len(block.main))
     shown = np.cumsum(parameters.visible)[span] - 1  # each parameter's place among the estimates
     costs = {}
     for term in node.formula.terms:

@@ -167,9 +167,11 @@ def _with_analysis(
         )
     node = model.node(outcome)
     present = {term.key for term in node.formula.terms}
-    if lacking := [term for term in regression.formula.terms if term.key not in present]:
+    if lacking := [
+        term for term in regression.formula_for_imputing.terms if term.key not in present
+    ]:
         model = model.replace(node.with_terms([*node.formula.terms, *lacking]))
         names = quoted(term.name for term in lacking)
         finding = f"The analysis's {names} went into the node for {outcome!r} at the start."
         notes.append(remark("analysis terms added", finding))
-    return model, {(outcome, term.key) for term in regression.formula.terms}
+    return model, {(outcome, term.key) for term in regression.formula_for_imputing.terms}

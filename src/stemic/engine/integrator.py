@@ -1,5 +1,6 @@
 """A model and its data as arrays: the one door to the kernels."""
 
+import dataclasses
 import functools
 import threading
 from dataclasses import dataclass
@@ -14,11 +15,13 @@ from stemic.engine.kernels.draws import draw_rows
 from stemic.engine.kernels.likelihood import Evaluation, integrate_rows
 from stemic.engine.kernels.louis import Derivatives
 from stemic.engine.kernels.sample import CrossProducts, Newton, Sample
-from stemic.engine.kernels.state import Rules, State, new_state
+from stemic.engine.kernels.state import Addresses, Rules, State, new_state
+from stemic.engine.operations import address_of_operation
+from stemic.engine.patterns import RowStates, find_patterns
 from stemic.engine.plan import Planner
-from stemic.engine.program import FIRST_LATTICE, REAL, REPLICATES, Program
-from stemic.engine.structure import Structure, mask_of, readings
-from stemic.families.native import native
+from stemic.engine.program import FIRST_LATTICE, REAL, REPLICATES, ZERO_SLOT, Program
+from stemic.engine.structure import Structure, bits, mask_of, read_by_limits, readings, union
+from stemic.families.native import address_of_tail, native
 from stemic.families.registry import Family
 
 # Short calls let Ctrl-C through. A row costs a chain far less than it costs an integral.
@@ -58,8 +61,8 @@ class Design(NamedTuple):
 class Problem:
     """A program with a table of data, in which each missing cell holds some possible value.
 
-    `missing` is [row, cell]. `constant` is each row's log Jacobian, from the engine's scales to
-    the data's own.
+    `operations` names those that the program's instructions call. `constant` is each row's log
+    Jacobian, from the engine's scales to the data's own.
     """
 
     def __init__(
@@ -68,28 +71,37 @@ class Problem:
         program: Program,
         structure: Structure,
         families: list[Family],
+        operations: list[str],
         table: np.ndarray,
-        missing: np.ndarray,
+        states: RowStates,
         weights: np.ndarray,
         constant: np.ndarray,
     ) -> None:
         self.program = program
         self.structure = structure
         self.families = families
+        self.operations = operations
         self.table = _as_reals(table)
         self.weights = _as_reals(weights)
         self.constant = constant
         self.sizes = (program.nodes["end"] - program.nodes["first"]).astype(int)
         self.n_parameters = len(program.slots)
-        masks, self.pattern = _patterns(missing)
+        patterns, self.pattern = find_patterns(_as_planned(states, program, structure))
         planner = Planner(program, structure)
-        self.plan = planner.plan(masks)
+        self.plan = planner.plan(patterns)
+        self._leave_to_distribution_function([planner.unread_censored(each) for each in patterns])
         self._points = planner.points
         # [row]: how many of its integrals need quadrature, and whether an I-step changes it.
         self._quadratures = self._sum_over_groups(self.plan.groups["last_level"] > 0)
         self._imputed = (self.plan.patterns["moves"] < self.plan.patterns["unread"])[self.pattern]
         self._steep = _steep_coefficients(program, structure)
         self._local = threading.local()
+
+    def _leave_to_distribution_function(self, cells_by_pattern: list[int]) -> None:
+        """Mark censored cells that nothing reads as having no value, but only an interval."""
+        for cell in bits(union(cells_by_pattern)):
+            rows = np.array([bool(cells >> cell & 1) for cells in cells_by_pattern])[self.pattern]
+            self.table[rows, self.program.nodes["exact"][self.structure.owner[cell]]] = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_local"}
@@ -178,10 +190,19 @@ class Problem:
         return self._local.state
 
     def _new_state(self) -> State:
-        addresses = [
+        densities = [
             0 if closed_form else native(family).address
             for family, closed_form in zip(self.families, self.plan.least_squares, strict=True)
         ]
+        tails = [
+            address_of_tail(family) if limited else 0
+            for family, limited in zip(self.families, self.program.nodes["limited"], strict=True)
+        ]
+        addresses = Addresses(
+            families=np.array(densities, dtype=np.int64),
+            tails=np.array(tails, dtype=np.int64),
+            operations=np.array(list(map(address_of_operation, self.operations)), dtype=np.int64),
+        )
         return new_state(
             program=self.program,
             plan=self.plan,
@@ -190,7 +211,7 @@ class Problem:
                 hermite_orders=quadrature_rules.HERMITE_ORDERS,
                 lattices=quadrature_rules.lattices(int(self._dimensions().max())),
             ),
-            families=np.array(addresses, dtype=np.int64),
+            addresses=addresses,
             slots=self.table.shape[1],
             points=self._points,
         )
@@ -234,12 +255,11 @@ class Problem:
             lattice_tolerance=lattice_tolerance,
             seed=seed,
             replicates=replicates,
-            target_cell=self.structure.target[0],
-            target_slot=self.structure.target[1],
+            target_slot=self.structure.target or ZERO_SLOT,
             log_likelihood=np.zeros(n),
             lattice_variance=np.zeros(n),
             hermite_error=np.zeros(n),
-            expectation=np.zeros(n),
+            expectation=self.table[:, self.structure.target or ZERO_SLOT].copy(),
             derivatives=derivatives,
         )
         state = self.state(theta)
@@ -358,10 +378,8 @@ def _steep_coefficients(program: Program, structure: Structure) -> list[int]:
     ]
 
 
-def _patterns(missing: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Return the distinct rows of a boolean matrix as bit masks, and which one each row has."""
-    packed = np.packbits(missing, axis=1, bitorder="little")
-    packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, 8 - packed.shape[1] % 8))))
-    keys = packed.view("<u8" if packed.shape[1] == 8 else f"V{packed.shape[1]}").ravel()
-    distinct, pattern = np.unique(keys, return_inverse=True)
-    return [int.from_bytes(key.tobytes(), "little") for key in distinct], pattern.astype(np.int64)
+def _as_planned(states: RowStates, program: Program, structure: Structure) -> RowStates:
+    """Forget where a node is limited if that changes no plan, so that more rows share a pattern."""
+    gated = np.array(read_by_limits(program, structure), dtype=bool)
+    matters = gated | (program.nodes["normal"] > 0)
+    return dataclasses.replace(states, limited=states.limited & matters & ~states.absent)

@@ -1,6 +1,8 @@
 """Decide, for each pattern of missing cells, how to integrate and how to draw.
 
-Sets of cells and of nodes are bit masks, as in `structure`.
+Sets of cells and of nodes are bit masks, as in `structure`. A node is another thing in the rows
+where it is limited: it is not Gaussian, and it reads the cells of its gate and limits. So each node
+has a second number here, after all the first ones, and a pattern drops one of the two.
 """
 
 import math
@@ -8,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from stemic.engine.patterns import RowPattern
 from stemic.engine.program import (
     COUNT,
     FINITE,
@@ -20,7 +23,7 @@ from stemic.engine.program import (
     Program,
 )
 from stemic.engine.quadrature_rules import choose_levels
-from stemic.engine.structure import Structure, bits, mask_of, readings, union
+from stemic.engine.structure import Structure, bits, mask_of, read_by_limits, readings, union
 
 _LARGEST_ENUMERATED_COUNT = 100  # past this, a count is smooth enough to treat as continuous
 _COUNT_TAIL = 10  # how far a count's sum typically runs past the largest value observed
@@ -40,23 +43,36 @@ class Planner:
         cells = range(len(program.cells))
         self._kinds = program.cells["kind"].tolist()
         self._normal = mask_of(np.flatnonzero(program.nodes["normal"]).tolist())
-        self._least_squares = (program.nodes["normal"] > 0) & (program.nodes["regressed"] == 1)
-        self._constant_sigma = mask_of(np.flatnonzero(self._least_squares).tolist())
+        constant_sigma = (program.nodes["normal"] > 0) & (program.nodes["regressed"] == 1)
+        self._constant_sigma = mask_of(np.flatnonzero(constant_sigma).tolist())
+        self._least_squares = constant_sigma & (program.nodes["limited"] == 0)
+        self._count = len(program.nodes)
+        self._target = 0 if structure.target is None else structure.slots[structure.target]
         self._gram_slots = self._least_squares_slots()
 
         # [node]: the cells that it reads, and those that it reads in its scale or shape.
-        self._readings = readings(program, structure)
+        self._readings = readings(program, structure) * 2
         self._reads = [union(each.cells for each in node) for node in self._readings]
         self._shape_reads = [
             union(each.cells for each in node if not each.predictor.location)
             for node in self._readings
         ]
 
+        self._second_derivatives = list(structure.second_derivatives)
+        self._non_monotone = list(structure.non_monotone)
+        for node, gating in enumerate(read_by_limits(program, structure)):
+            self._reads[self._count + node] |= gating
+            self._non_monotone.append(structure.non_monotone[node] | gating)
+            partners = structure.second_derivatives[node]
+            self._second_derivatives.append(
+                partners | {cell: partners.get(cell, 0) | gating for cell in bits(gating)}
+            )
+
         # [cell]: the nodes, instructions and Gram columns that depend on it.
         targets = [structure.slots[slot] for slot in program.code["target"].tolist()]
         gram = [structure.slots[slot] for slot in self._gram_slots.tolist()]
         self._readers = [_containing(self._reads, cell) for cell in cells]
-        self._touched = [self._readers[cell] | 1 << structure.owner[cell] for cell in cells]
+        self._touched = [self._readers[cell] | self._owners(cell) for cell in cells]
         self._code = [_containing(targets, cell) for cell in cells]
         self._gram = [_containing(gram, cell) for cell in cells]
 
@@ -66,16 +82,15 @@ class Planner:
         self._known_columns: dict[tuple[int, int], int] = {}
         self._imputed = 0
 
-    def plan(self, patterns: list[int]) -> Plan:
-        """Plan for each of these sets of missing cells."""
-        count = len(self.program.nodes)
+    def plan(self, patterns: list[RowPattern]) -> Plan:
+        count = self._count
         unread = np.zeros((len(patterns), count), dtype=bool)
         records = []
-        for position, missing in enumerate(patterns):
-            unread_cells = self._unread(missing)
-            for cell in bits(unread_cells):
-                unread[position, self.structure.owner[cell]] = True
-            records.append(self._pattern(missing & ~unread_cells, unread_cells))
+        for position, pattern in enumerate(patterns):
+            unread_cells, dropped = self._unread(pattern)
+            unread[position, list(bits(dropped & dropped >> count))] = True
+            records.append(self._pattern(pattern, unread_cells, dropped))
+        imputed = self._imputed | self._imputed >> count
         gram_place = np.zeros(len(self.structure.slots), dtype=np.uint32)
         gram_place[self._gram_slots] = np.arange(len(self._gram_slots))
         return Plan(
@@ -83,7 +98,7 @@ class Planner:
             groups=np.array(self._groups, dtype=GROUP),
             items=np.array(self._items, dtype=np.uint32),
             unread=unread,
-            imputed=np.array([bool(self._imputed >> node & 1) for node in range(count)]),
+            imputed=np.array([bool(imputed >> node & 1) for node in range(count)]),
             least_squares=self._least_squares,
             gram_slots=self._gram_slots,
             gram_place=gram_place,
@@ -96,20 +111,37 @@ class Planner:
             used.update(self.program.slots[node["first"] : node["end"]].tolist())
         return np.array(sorted(used), dtype=np.uint32)
 
-    def _unread(self, missing: int) -> int:
-        """The missing cells that nothing observed depends on. Their nodes integrate to 1."""
-        unread = 0
-        dropped = self.structure.ignored
-        for cell in reversed(bits(missing)):
-            if not self._readers[cell] & ~dropped and cell != self.structure.target[0]:
-                unread |= 1 << cell
-                dropped |= 1 << self.structure.owner[cell]
-        return unread
+    def _owners(self, cell: int) -> int:
+        """Both numbers of a cell's node."""
+        return (1 << self._count | 1) << self.structure.owner[cell]
 
-    def _pattern(self, read: int, unread: int) -> Pattern:
-        owner = self.structure.owner
-        dropped = self.structure.ignored | mask_of(owner[cell] for cell in bits(unread))
-        complete = (1 << len(self.program.nodes)) - 1 & ~dropped
+    def _present(self, pattern: RowPattern) -> int:
+        """One number for each node that counts in a pattern."""
+        counting = (1 << self._count) - 1 & ~pattern.absent
+        return counting & ~pattern.limited | (counting & pattern.limited) << self._count
+
+    def _unread(self, pattern: RowPattern) -> tuple[int, int]:
+        """Return the cells that nothing observed depends on, and the nodes to drop.
+
+        Such a cell's node integrates to 1, unless the cell is censored. It then stays, and gives
+        the probability of the interval.
+        """
+        unread = 0
+        dropped = (1 << 2 * self._count) - 1 & ~self._present(pattern)
+        for cell in reversed(bits(pattern.missing & ~self._target)):
+            if not self._readers[cell] & ~dropped:
+                unread |= 1 << cell
+                dropped |= 0 if pattern.censored >> cell & 1 else self._owners(cell)
+        return unread, dropped
+
+    def unread_censored(self, pattern: RowPattern) -> int:
+        """The censored cells that need no integral."""
+        return pattern.censored and pattern.censored & self._unread(pattern)[0]
+
+    def _pattern(self, pattern: RowPattern, unread: int, dropped: int) -> Pattern:
+        read = pattern.missing & ~unread
+        present = self._present(pattern)
+        complete = present & ~dropped
         groups = []
         moves = []
         for cells, nodes in self._components(read, dropped):
@@ -120,7 +152,7 @@ class Planner:
         sparse = any(_has_sparse_points(self._groups[group]) for group in groups)
         if complete:
             groups.append(self._group(0, complete))
-        ancestral = [self._group(1 << cell, 1 << owner[cell]) for cell in bits(unread)]
+        ancestral = [self._group(1 << cell, self._owners(cell) & present) for cell in bits(unread)]
         return Pattern(
             groups=self._append(groups),
             moves=self._append(moves),
@@ -137,14 +169,14 @@ class Planner:
         return start
 
     def _components(self, cells: int, dropped: int) -> list[tuple[int, int]]:
-        """Split cells into sets that share no node, and so are independent given the data."""
+        """Split cells into independent sets, which share no node. The target's stay together."""
         components: list[tuple[int, int]] = []
         for cell in bits(cells):
             members = 1 << cell
             nodes = self._touched[cell] & ~dropped
             apart = []
             for other_cells, other_nodes in components:
-                if other_nodes & nodes:
+                if other_nodes & nodes or (other_cells & self._target and members & self._target):
                     members |= other_cells
                     nodes |= other_nodes
                 else:
@@ -160,7 +192,7 @@ class Planner:
 
     def _linear(self, cells: int, nodes: int, gaussian: int) -> int:
         """The cells of Gaussian nodes that every node reads linearly while all of `cells` vary."""
-        second = self.structure.second_derivatives
+        second = self._second_derivatives
         bending = [second[node] for node in bits(nodes) if second[node]]
         return mask_of(
             cell
@@ -261,7 +293,8 @@ class Planner:
             multimodal=multimodal.bit_count(),
             defensive=defensive,
             constant_precision=not row_dependent,
-            nodes=self._append(ordered),
+            holds_target=bool(cells & self._target),
+            nodes=self._append(node % self._count for node in ordered),
             size=len(ordered),
             gaussians=gaussian.bit_count(),
             changing=self._append(changing),
@@ -274,14 +307,15 @@ class Planner:
         )
 
     def _is_log_concave(self, node: int, cells: int) -> bool:
-        return self.structure.log_concave[node] and not self._shape_reads[node] & cells
+        concave = self.structure.log_concave[node % self._count]
+        return concave and not self._shape_reads[node] & cells
 
     def _multimodal(self, cells: int, nodes: tuple[int, ...]) -> int:
         """The cells in a term that is not monotone, in a product of cells, or in a scale."""
         found = 0
         for node in nodes:
-            found |= self.structure.non_monotone[node] | self._shape_reads[node]
-            for cell, partners in self.structure.second_derivatives[node].items():
+            found |= self._non_monotone[node] | self._shape_reads[node]
+            for cell, partners in self._second_derivatives[node].items():
                 if partners & cells & ~(1 << cell):
                     found |= 1 << cell
         return found

@@ -17,14 +17,14 @@ import numpy as np
 ZERO_SLOT = 0
 ONE_SLOT = 1
 
-OPERATIONS = (
-    "affine", "mul", "add", "sub", "div", "pow", "lt", "le", "gt", "ge", "eq", "ne", "and", "or",
-    "log", "log1p", "exp", "sqrt", "abs", "expit", "is", "lookup", "piecewise",
-)  # fmt: skip
-(
-    AFFINE, MUL, ADD, SUB, DIV, POW, LT, LE, GT, GE, EQ, NE, AND, OR,
-    LOG, LOG1P, EXP, SQRT, ABS, EXPIT, IS, LOOKUP, PIECEWISE,
-) = range(len(OPERATIONS))  # fmt: skip
+UNLIMITED = 1e100  # stands for an infinite limit, so that a table and its squares stay finite
+
+# Kinds of instruction. The last calls one of the formulas' operations.
+AFFINE, PRODUCT, TABULATED = range(3)
+
+# Supports, as the tails of a family are integrated over them.
+WHOLE_LINE, POSITIVE_LINE, UNIT_INTERVAL, COUNTS = range(4)
+_SUPPORTS = {"positive": POSITIVE_LINE, "unit": UNIT_INTERVAL, "count": COUNTS}
 
 # Kinds of cell.
 REAL, FINITE, COUNT = range(3)
@@ -41,17 +41,17 @@ _CORNER_STEP = 0.05
 
 
 class Instruction(NamedTuple):
-    """row[target] = operation(row[a], row[b]), with the numbers p and q or a table."""
+    """row[target] = p + q × row[a], or row[a] × row[b], or operation(row[a], row[b], row[c])."""
 
-    operation: int
+    kind: int
     target: int
     a: int
-    b: int
-    table: int  # where it starts in `constants`
-    pieces: int  # of a piecewise polynomial
-    order: int  # the coefficients in each piece
-    p: float
-    q: float
+    b: int = ZERO_SLOT
+    c: int = ZERO_SLOT
+    operation: int = 0  # its position among those that the program calls
+    constants: int = 0  # where the operation's own start
+    p: float = 0.0
+    q: float = 0.0
 
 
 class Predictor(NamedTuple):
@@ -68,9 +68,19 @@ class Node(NamedTuple):
 
     normal: bool
     analytic: bool
+    analytic_tail: bool
     response: int
     event: int
     jacobian: int
+    limited: bool  # it has the `LimitsLayout` that the next fields hold
+    applies: int
+    constraint: int
+    exact: int
+    lower: int
+    upper: int
+    floor: int
+    ceiling: int
+    support: int
     first_predictor: int
     predictors: int
     regressed: int  # the predictors after this many have only an intercept, so no row changes them
@@ -88,10 +98,11 @@ class Cell(NamedTuple):
 
     kind: int
     slot: int
+    reported: int  # the slot that a draw returns: its own, or that carried inside its limits
     levels: int
-    least: int
-    centre: float
-    scale: float
+    least: int = 0
+    centre: float = 0.0
+    scale: float = 1.0
 
 
 class Group(NamedTuple):
@@ -106,6 +117,7 @@ class Group(NamedTuple):
     multimodal: int  # how many of the first nonlinear cells may have several modes
     defensive: bool  # the integrand may be far from normal, so proposals need a wide component
     constant_precision: bool  # the linear cells have the same precision matrix in every row
+    holds_target: bool  # the target depends on its cells
     nodes: int  # items[nodes:] lists the nodes
     size: int  # how many there are
     gaussians: int  # how many of the first are normal, with a sigma that the cells leave alone
@@ -165,9 +177,9 @@ class Plan:
     patterns: np.ndarray
     groups: np.ndarray
     items: np.ndarray  # the lists that patterns and groups point into
-    unread: np.ndarray  # [pattern, node]: the node's response is missing and nothing reads it
+    unread: np.ndarray  # [pattern, node]: it is absent, or missing with nothing to read it
     imputed: np.ndarray  # [node]: some I-step changes its data
-    least_squares: np.ndarray  # [node]: it is normal with a constant sigma
+    least_squares: np.ndarray  # [node]: it is normal, with a constant sigma and no limits
     gram_slots: np.ndarray  # the slots that those nodes use
     gram_place: np.ndarray  # [slot]: its position among them
 
@@ -192,6 +204,33 @@ class PredictorLayout:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LimitsLayout:
+    """The slots that make a node's likelihood more than its family's density.
+
+    Attributes
+    ----------
+    applies
+        Where it is 0, the node contributes nothing.
+    constraint
+        It is −∞ where the row's cells contradict its record, and otherwise 0.
+    exact
+        Where it is 0, the response is only known to lie above `lower`, and up to `upper`.
+    floor, ceiling
+        The family is truncated to lie above the one, and up to the other.
+    """
+
+    applies: int = ONE_SLOT
+    constraint: int = ZERO_SLOT
+    exact: int = ONE_SLOT
+    lower: int = ZERO_SLOT
+    upper: int = ZERO_SLOT
+    floor: int = ZERO_SLOT
+    ceiling: int = ZERO_SLOT
+    support: str = "real"
+    analytic_tail: bool = False  # the family's distribution function supplies derivatives
+
+
+@dataclass(frozen=True, kw_only=True)
 class NodeLayout:
     """Where a node finds its data, and what its family offers.
 
@@ -213,6 +252,7 @@ class NodeLayout:
     response: int
     event: int = ONE_SLOT
     jacobian: int = ZERO_SLOT
+    limits: LimitsLayout | None = None
     normal: bool = False
     analytic: bool = False
     smooth: bool = True
@@ -238,13 +278,24 @@ def assemble(
                 Predictor(first=len(slots), end=end, location=layout.location, unit=layout.unit)
             )
             slots += layout.slots
+        limits = node.limits or LimitsLayout()
         records.append(
             Node(
                 normal=node.normal,
                 analytic=node.analytic,
+                analytic_tail=limits.analytic_tail,
                 response=node.response,
                 event=node.event,
                 jacobian=node.jacobian,
+                limited=node.limits is not None,
+                applies=limits.applies,
+                constraint=limits.constraint,
+                exact=limits.exact,
+                lower=limits.lower,
+                upper=limits.upper,
+                floor=limits.floor,
+                ceiling=limits.ceiling,
+                support=_SUPPORTS.get(limits.support, WHOLE_LINE),
                 first_predictor=len(predictors) - len(node.predictors),
                 predictors=len(node.predictors),
                 regressed=regressed,

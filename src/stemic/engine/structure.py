@@ -24,8 +24,7 @@ class Structure:
     non_monotone: list[int]  # [node]: the cells in which its terms may not be monotone and smooth
     log_concave: list[bool]  # [node]: in its location predictors
     interacting: int  # the cells that share a design column with another column
-    ignored: int = 0  # nodes to leave out of every row
-    target: tuple[int, int] = (-1, 0)  # a cell, and a slot of it whose expectation is wanted
+    target: int | None = None  # a slot whose expectation is wanted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +48,16 @@ def readings(program: Program, structure: Structure) -> list[list[Reading]]:
     return [
         [reading(predictors[node.first_predictor + j]) for j in range(node.regressed)]
         for node in map(Node._make, program.nodes.tolist())
+    ]
+
+
+def read_by_limits(program: Program, structure: Structure) -> list[int]:
+    """For each node, the cells of other nodes on which its gate or its limits depend."""
+    own = {node: 1 << cell for cell, node in enumerate(structure.owner)}
+    slots = program.nodes[["applies", "lower", "upper", "constraint"]].tolist()
+    return [
+        union(structure.slots[slot] for slot in read) & ~own.get(node, 0)
+        for node, read in enumerate(slots)
     ]
 
 

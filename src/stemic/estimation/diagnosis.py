@@ -11,8 +11,9 @@ from stemic.estimation.maximise import Settings, Solution
 from stemic.estimation.peaks import selection_positions
 from stemic.families.native import native
 from stemic.formula.expressions import reads
+from stemic.model.blocks import Block
 from stemic.model.bound import Binding
-from stemic.model.parameter_map import Block, Parameters
+from stemic.model.parameter_map import Parameters
 
 # Fractions of missing information. A standard error is then 3 and 14 times that of complete data.
 _HIGH_FMI = 0.9
@@ -87,7 +88,8 @@ def _infinite_estimates(
                 finding = f"In the node {node!r}, {term!r} is at its limit: {limits[term]}."
                 yield remark("parameter at limit", finding)
         terms = [term for term in terms if term not in limits]
-        if block.family.standardised and not block.node.event:  # it cannot itself be separated
+        is_censored = block.node.event is not None or block.node.recording.changes_likelihood
+        if block.family.standardised and not is_censored:  # it cannot itself be separated
             unexplained += [(node, term) for term in terms]
         elif terms:
             yield _separation(block, terms, solution.converged)

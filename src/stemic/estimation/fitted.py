@@ -69,7 +69,7 @@ class Fitted:
 
     @property
     def n_params(self) -> int:
-        return int(self.parameters.free.sum())
+        return self.parameters.count
 
     def criterion(self, name: str) -> float:
         return penalty(name, self.n_params, self.nobs) - 2 * self.llf

@@ -90,7 +90,7 @@ class PosteriorDraws:
 def sample_posterior(fit: Fitted, priors: Priors, draws: int, root: int) -> PosteriorDraws:
     """Sample until every parameter has an effective sample size of `draws`."""
     check_count("draws", draws)
-    if not fit.n_params:
+    if not fit.parameters.free.any():
         raise StemicError("Every parameter is fixed, so there is no posterior. Free one.")
     rng = stream(root)
     prior = Prior(fit.parameters, priors)

@@ -39,7 +39,8 @@ class Prior:
                 raise StemicError(f"{label!r} is fixed, so it takes no prior.")
             check_distribution(prior, f"The prior of {label!r}")
         units = [
-            np.where(np.arange(len(b.names)) < b.slopes, b.unit, 1.0) for b in parameters.blocks
+            block.for_each_parameter(lambda predictor: predictor.unit)
+            for block in parameters.blocks
         ]
         deviations = _WEAK_DEVIATION * np.concatenate(units)
         self._precision = np.where(parameters.free, deviations**-2.0, 0.0)  # of the weak priors

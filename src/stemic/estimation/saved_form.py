@@ -19,7 +19,7 @@ from stemic.io.write import write_text
 from stemic.model.frames import Schema
 from stemic.model.graph import make_model
 from stemic.model.layout import Layout, restore
-from stemic.model.specification import make_node
+from stemic.model.specification import declare
 
 FORMAT = "stemic fit"
 VERSION = 2
@@ -54,7 +54,7 @@ def to_document(fit: Fitted) -> Document:
         "stemic": metadata.version("stemic"),
         "nodes": [
             {"family": node.kind, "formula": str(node.formula), "options": node.options}
-            for node in layout.model.nodes
+            for node in layout.model.in_order
         ],
         "fixed": [[*map(str, key), float(value)] for key, value in layout.fixed.items()],
         **{name: kind(getattr(fit, name)) for name, kind in _SUMMARIES.items()},
@@ -118,7 +118,7 @@ def from_document(document: Document, own_families: Mapping[str, Family]) -> Fit
 
 def _layout(document: Document, own_families: Mapping[str, Family]) -> Layout:
     nodes = [
-        make_node(own_families.get(n["family"], n["family"]), n["formula"], **n["options"])
+        declare(own_families.get(n["family"], n["family"]), n["formula"], **n["options"])
         for n in document["nodes"]
     ]
     statistics = {(kind, _as_tuples(of)): value for kind, of, value in document["statistics"]}

@@ -1,14 +1,29 @@
 """Families with a density."""
 
+import dataclasses
 import math
 from typing import Any
 
+from stemic.families import tails
+from stemic.families.parameterisation import LocationScale, PowerTransformed
 from stemic.families.registry import Family, register
-from stemic.families.special import HALF_LOG_2PI, expit, log_ndtr, log_rising, stirling
+from stemic.families.special import (
+    HALF_LOG_2PI,
+    expit,
+    location_scale_derivatives,
+    log_ndtr,
+    log_rising,
+    stirling,
+)
 
 
-def _normal(y: float, eta: float, sigma: float) -> float:
-    return -0.5 * ((y - eta) / sigma) ** 2 - math.log(sigma) - HALF_LOG_2PI
+def _normal(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
+    rate = math.exp(-u[1])
+    z = (y - u[0]) * rate
+    if order:
+        location_scale_derivatives(z, rate, -z, -1.0, out)
+        out[1] -= 1
+    return -0.5 * z * z - u[1] - HALF_LOG_2PI
 
 
 def _student_t(y: float, eta: float, sigma: float, df: float) -> float:
@@ -41,43 +56,82 @@ def _beta(y: float, eta: float, precision: float) -> float:
 
 
 def _weibull(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
-    """The minimum extreme-value law of the log time, censored where `event` is 0."""
+    """The minimum extreme-value law of the log time."""
     rate = math.exp(-u[1])
-    w = (y - u[0]) * rate
-    hazard = math.exp(w)
+    z = (y - u[0]) * rate
+    hazard = math.exp(z)  # cumulative
     if order:
-        excess = hazard - event
-        out[0], out[1] = excess * rate, excess * w - event
-        out[2] = -hazard * rate * rate
-        out[3] = out[4] = -(excess + hazard * w) * rate
-        out[5] = -(excess + hazard * w) * w
-    return event * (w - u[1]) - hazard
+        location_scale_derivatives(z, rate, 1 - hazard, -hazard, out)
+        out[1] -= 1
+    return z - u[1] - hazard
 
 
 _SIGMA = {"sigma": "positive"}
+_NORMAL = Family(
+    name="Normal",
+    support="real",
+    parameters=_SIGMA,
+    kernel=_normal,
+    tail=tails.normal,
+    analytic_tail=True,
+    parameterisation=LocationScale(),
+    gaussian=True,
+    log_concave=True,
+)
 
-register(
-    Family("Normal", "real", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True)
-)
-register(
-    Family(
-        "LogNormal", "positive", _SIGMA, _normal, standardised=True, gaussian=True, log_concave=True
-    )
-)
+register(_NORMAL)
+register(dataclasses.replace(_NORMAL, name="LogNormal", support="positive"))
+register(dataclasses.replace(_NORMAL, name="NormalScores", learns_transformation=True))
 register(
     Family(
-        "StudentT",
-        "real",
-        {**_SIGMA, "df": "positive"},
-        _student_t,
-        standardised=True,
+        name="StudentT",
+        support="real",
+        parameters={**_SIGMA, "df": "positive"},
+        logpdf=_student_t,
+        tail=tails.student_t,
+        parameterisation=LocationScale(),
         start={"df": 6.0},
         limits={"df": "the tails are no heavier than normal, so Normal fits as well"},
     )
 )
-register(Family("Gamma", "positive", {"shape": "positive"}, _gamma, log_concave=True))
-register(Family("BoxCox", "positive", {**_SIGMA, "lambda": "real"}, _box_cox, power=True))
-register(Family("Beta", "unit", {"precision": "positive"}, _beta))
 register(
-    Family("Weibull", "positive", _SIGMA, kernel=_weibull, standardised=True, log_concave=True)
+    Family(
+        name="Gamma",
+        support="positive",
+        parameters={"shape": "positive"},
+        logpdf=_gamma,
+        tail=tails.gamma,
+        log_concave=True,
+    )
+)
+register(
+    Family(
+        name="BoxCox",
+        support="positive",
+        parameters={**_SIGMA, "lambda": "real"},
+        logpdf=_box_cox,
+        tail=tails.box_cox,
+        parameterisation=PowerTransformed(),
+    )
+)
+register(
+    Family(
+        name="Beta",
+        support="unit",
+        parameters={"precision": "positive"},
+        logpdf=_beta,
+        tail=tails.beta,
+    )
+)
+register(
+    Family(
+        name="Weibull",
+        support="positive",
+        parameters=_SIGMA,
+        kernel=_weibull,
+        tail=tails.weibull,
+        analytic_tail=True,
+        parameterisation=LocationScale(),
+        log_concave=True,
+    )
 )

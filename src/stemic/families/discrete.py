@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from stemic.families import tails
+from stemic.families.parameterisation import AgainstFirstLevel, CutPoints
 from stemic.families.registry import Family, register
 from stemic.families.special import HALF_LOG_2PI, expit, log_expit, log_ndtr, log_rising
 
@@ -99,15 +101,35 @@ def _negative_binomial(y: float, eta: float, alpha: float) -> float:
 
 register(Family("Bernoulli", "binary", kernel=_logit, log_concave=True))
 register(Family("Probit", "binary", kernel=_probit, log_concave=True))
-register(Family("Multinomial", "nominal", kernel=_multinomial, log_concave=True))
-register(Family("Ordinal", "ordered", kernel=_ordinal, log_concave=True))
-register(Family("Poisson", "count", kernel=_poisson, log_concave=True))
+register(
+    Family(
+        "Multinomial",
+        "nominal",
+        kernel=_multinomial,
+        parameterisation=AgainstFirstLevel(),
+        log_concave=True,
+    )
+)
+register(
+    Family("Ordinal", "ordered", kernel=_ordinal, parameterisation=CutPoints(), log_concave=True)
+)
+register(
+    Family(
+        "Poisson",
+        "count",
+        kernel=_poisson,
+        tail=tails.poisson,
+        analytic_tail=True,
+        log_concave=True,
+    )
+)
 register(
     Family(
         "NegativeBinomial",
         "count",
         {"alpha": "positive"},
         _negative_binomial,
+        tail=tails.negative_binomial,
         log_concave=True,
         limits={"alpha": "the counts are not overdispersed, so Poisson fits as well"},
     )

@@ -69,6 +69,11 @@ def native(family: Family) -> Native:
     return _COMPILED[key] or _interpret(logpdf, positive)
 
 
+def address_of_tail(family: Family) -> int:
+    """Return the code of a family's distribution function, or 0 if it has none."""
+    return 0 if family.tail is None else _built_in(family.tail, None, ()).address
+
+
 _COMPILED: dict[tuple[bytes, Positive], Native | None] = {}
 _INTERPRETED: dict[tuple[int, Positive], Native] = {}
 

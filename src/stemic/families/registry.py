@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stemic.core.errors import StemicError, nearest
+from stemic.families.parameterisation import Parameterisation
 
 CONTINUOUS = ("real", "positive", "unit")
 FINITE = ("binary", "nominal", "ordered")
@@ -30,13 +31,17 @@ class Family:
         ``kernel(y, event, u, n, order, out)``, in place of `logpdf`. `u` holds the linear
         predictors and then the unconstrained parameters, `n` in all. If `order` is not 0 it
         writes the gradient and then the Hessian to `out`.
-    standardised
-        It is a location-scale family after the support's transformation (none, log or logit),
-        with its scale first among the parameters. It is given the standardised response.
-    power
-        It is the Box-Cox family, and is given the response over its geometric mean.
+    tail
+        The log distribution function, as `tails` describes it. Without one the engine integrates
+        or sums the density.
+    analytic_tail
+        `tail` writes its derivatives, as `kernel` does.
+    parameterisation
+        How its parameters are named, started and rescaled.
     gaussian
-        It is standardised and normal, so the engine can use closed forms.
+        It is normal on its link scale, so the engine can use closed forms.
+    learns_transformation
+        Its link is learnt from the column's quantiles.
     log_concave
         Its log-density is concave in the linear predictors, so Gauss-Hermite rules suit it.
     smooth
@@ -52,9 +57,11 @@ class Family:
     parameters: Mapping[str, str] = field(default_factory=dict)
     logpdf: Callable[..., float] | None = None
     kernel: Callable[..., float] | None = None
-    standardised: bool = False
-    power: bool = False
+    tail: Callable[..., float] | None = None
+    analytic_tail: bool = False
+    parameterisation: Parameterisation = field(default_factory=Parameterisation)
     gaussian: bool = False
+    learns_transformation: bool = False
     log_concave: bool = False
     smooth: bool = True
     start: Mapping[str, float] = field(default_factory=dict)
@@ -63,6 +70,17 @@ class Family:
     @property
     def built_in(self) -> bool:
         return getattr(self.logpdf or self.kernel, "__module__", "").startswith("stemic.families.")
+
+    @property
+    def standardised(self) -> bool:
+        """Whether it is a location-scale family, which is given a standardised response."""
+        return self.parameterisation.on_link_scale
+
+    @property
+    def dispersion(self) -> str | None:
+        """The parameter that sets its spread: the first positive one."""
+        positive = [name for name, support in self.parameters.items() if support == "positive"]
+        return positive[0] if positive else None
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A user's family travels whole, since a worker process has not registered it.
@@ -73,7 +91,8 @@ class Family:
         match self.support:
             case "positive":
                 remedy = (
-                    "Use Normal, StudentT or a count family, or set impossible values to missing."
+                    "Model exact zeros with zero='~ 1', use Normal, StudentT or a count family, or "
+                    "set impossible values to missing."
                 )
                 return y <= 0, "of zero or less", remedy
             case "unit":

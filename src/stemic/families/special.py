@@ -1,6 +1,7 @@
 """Special functions that numba lacks, accurate in the tails."""
 
 import math
+from typing import Any
 
 from numba.extending import register_jitable
 
@@ -45,3 +46,16 @@ def log_rising(a: float, y: float) -> float:
     if a < 15:
         return math.lgamma(a + y) - math.lgamma(a) - y * math.log(a)
     return (a + y - 0.5) * math.log1p(y / a) - y + stirling(a + y) - stirling(a)
+
+
+@register_jitable
+def location_scale_derivatives(
+    z: float, rate: float, slope: float, curvature: float, out: Any
+) -> None:
+    """Carry derivatives in z = (y − location) × rate to the location and the log of the scale."""
+    mixed = slope + z * curvature
+    out[0] = -slope * rate
+    out[1] = -slope * z
+    out[2] = curvature * rate * rate
+    out[3] = out[4] = mixed * rate
+    out[5] = mixed * z

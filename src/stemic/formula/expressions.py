@@ -1,52 +1,49 @@
 """Arithmetic on columns, as hashable trees that NumPy evaluates and the engine compiles.
 
-An expression is a tuple: ``("col", name)``, ``("missing", name)``, ``("const", value)``,
-``("standard", a, centre, scale)``, ``("is", a, level)``, ``("code", a, levels)``,
-``("piecewise", a, breaks, coefficients)``, or an operation followed by its operands.
+An expression is a tuple. A leaf is ``("col", name)``, ``("missing", name)`` or
+``("const", value)``. Any other is the name of one of the OPERATIONS, its operands, and then its
+constants, as in ``("standard", ("col", "x"), centre, scale)``.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-Expression = tuple[Any, ...]
-ONE: Expression = ("const", 1.0)
+from stemic.formula.operations import OPERATIONS, Form
 
+Expression = tuple[Any, ...]
+ZERO: Expression = ("const", 0.0)
+ONE: Expression = ("const", 1.0)
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_UFUNCS: dict[str, Callable[..., np.ndarray]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "log": np.log,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "logit": lambda p: np.log(p) - np.log1p(-p),
-}
+
+
+def constant(value: float) -> Expression:
+    return ("const", float(value))
+
+
+def hidden_name(purpose: str, name: str) -> str:
+    """Name a working column that belongs with a user's column, and can clash with none."""
+    return f"\0{purpose}\0{name}"
 
 
 def indicator_key(name: str) -> str:
     """Where values may hold a column's missingness, when its NaN do not tell it."""
-    return f"\0missing({name})"
+    return hidden_name("missing", name)
 
 
 def operands(expression: Expression) -> tuple[Expression, ...]:
-    if expression[0] in ("col", "missing", "const"):
-        return ()
-    return expression[1:] if expression[0] in _UFUNCS else expression[1:2]
+    operation = OPERATIONS.get(expression[0])
+    return () if operation is None else expression[1 : 1 + operation.arity]
+
+
+def constants(expression: Expression) -> tuple[Any, ...]:
+    return expression[1 + len(operands(expression)) :]
+
+
+def map_operands(function: Callable[[Expression], Expression], of: Expression) -> Expression:
+    return (of[0], *map(function, operands(of)), *constants(of))
 
 
 @functools.lru_cache(maxsize=65536)
@@ -65,53 +62,67 @@ def inputs(expression: Expression) -> set[Expression]:
 
 
 def is_logical(expression: Expression) -> bool:
-    return expression[0] in (*COMPARISONS, "and", "or", "is", "missing")
+    operation = OPERATIONS.get(expression[0])
+    return expression[0] == "missing" if operation is None else operation.form is Form.LOGICAL
 
 
-def product(factors: list[Expression] | tuple[Expression, ...]) -> Expression:
+def product(factors: Sequence[Expression]) -> Expression:
     return functools.reduce(lambda a, b: ("mul", a, b), factors) if factors else ONE
 
 
-def evaluate(expression: Expression, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Compute an expression. It is NaN where a column that it reads is missing."""
-    if expression[0] == "col":
-        return values[expression[1]]
-    with np.errstate(all="ignore"):
-        return _evaluate(expression, values)
-
-
-def _evaluate(expression: Expression, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    operation, first, *rest = expression
-    if operation == "col":
-        return values[first]
-    if operation == "missing":
-        given = values.get(indicator_key(first))
-        return np.isnan(values[first]).astype(float) if given is None else given
-    if operation == "const":
-        return np.asarray(first, dtype=float)
-    inputs = [_evaluate(operand, values) for operand in operands(expression)]
-    a = inputs[0]
-    match operation:
-        case "standard":
-            return (a - rest[0]) / rest[1]
-        case "piecewise":
-            return _piecewise(a, np.array(rest[0]), np.array(rest[1]))
-        case "is":
-            result = a == rest[0]
-        case "code":
-            result = np.searchsorted(rest[0], a)
-        case _:
-            result = _UFUNCS[operation](*inputs)
-    if result.dtype == float and operation != "pow":
-        return result
-    return np.where(np.isnan(a) | np.isnan(inputs[-1]), np.nan, result)
-
-
-def _piecewise(x: np.ndarray, breaks: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Piece i lies below breaks[i], as a polynomial in the distance from the break before."""
-    piece = np.searchsorted(breaks, x, side="right")
-    distance = x - breaks[np.maximum(piece - 1, 0)]
-    result = np.zeros_like(distance)
-    for power in coefficients.T:
-        result = result * distance + power[piece]
+def substitute(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
+    """Replace parts of an expression, and work out whatever has then become constant."""
+    if expression in replacements:
+        return replacements[expression]
+    if not operands(expression):
+        return expression
+    result = map_operands(lambda operand: substitute(operand, replacements), expression)
+    if result[0] == "if" and result[1][0] == "const":
+        return result[2] if result[1][1] else result[3]
+    if all(operand[0] == "const" for operand in operands(result)):
+        return constant(float(evaluate(result, {})))
     return result
+
+
+def evaluate(expression: Expression, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Compute an expression. It is NaN where a missing value leaves it unknown."""
+    match expression:
+        case ("col", name):
+            return values[name]
+        case ("missing", name):
+            given = values.get(indicator_key(name))
+            return np.isnan(values[name]).astype(float) if given is None else given
+        case ("const", value):
+            return np.asarray(value, dtype=float)
+    return apply(expression, [evaluate(operand, values) for operand in operands(expression)])
+
+
+def apply(expression: Expression, arguments: Sequence[np.ndarray]) -> np.ndarray:
+    """Carry out an expression's outermost operation, given the values of its operands."""
+    operation = OPERATIONS[expression[0]]
+    with np.errstate(all="ignore"):
+        result = operation.compute(*arguments, *constants(expression))
+    # Arithmetic passes NaN on by itself.
+    if operation.handles_missing or operation.form not in (Form.LOGICAL, Form.OTHER):
+        return result
+    return np.where(np.isnan(arguments[0]) | np.isnan(arguments[-1]), np.nan, result)
+
+
+def solve(
+    expression: Expression, name: str, result: np.ndarray, values: Mapping[str, np.ndarray]
+) -> np.ndarray | None:
+    """Find a column's values from an expression's result, or None if it does not allow that.
+
+    An even power gives its positive root.
+    """
+    if expression == ("col", name):
+        return result
+    parts = operands(expression)
+    holders = [i for i, operand in enumerate(parts) if name in reads(operand)]
+    if len(holders) != 1 or holders[0] >= len(OPERATIONS[expression[0]].solve):
+        return None
+    (holder,) = holders
+    others = [evaluate(operand, values) for i, operand in enumerate(parts) if i != holder]
+    with np.errstate(all="ignore"):
+        inner = OPERATIONS[expression[0]].solve[holder](result, *others, *constants(expression))
+    return solve(parts[holder], name, inner, values)

@@ -18,7 +18,7 @@ from stemic.formula.terms import Factor, Syntax, column_factor
 from stemic.formula.tokens import MAX_DEPTH, Kind, Phrase, Token, shorten, text_of, unparsable
 
 MATH = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
-FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "missing")
+FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "nscore", "missing")
 SPECIALS = ("offset", "strata")
 
 _WITH_OPTIONS = ("C", "poly", "bs", "cr")

@@ -21,8 +21,7 @@ MAX_TERMS = 2_000
 _MAX_PRODUCTS = 1_000_000  # of two terms, in one formula: a fraction of a second
 
 _SUPPORTED_IN = {
-    "offset": "An analysis takes it, as in st.Regression('k ~ x + offset(log(t))', 'poisson'). In "
-    "a node, write it as an ordinary term, and hold its coefficient at 1 with fixed=.",
+    "offset": "A node or an analysis takes it, as in st.Poisson('k ~ x + offset(log(t))').",
     "strata": "A Cox analysis takes it, as in st.Regression('t ~ x + strata(site)', 'cox', "
     "event='died'). Elsewhere, write C(site).",
 }

@@ -7,93 +7,154 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import quoted
+from stemic.core.notes import Note, remark
+from stemic.formula.expressions import Expression, is_logical, operands
 from stemic.model.bound import Binding
-from stemic.model.frames import Values, labels_of
+from stemic.model.frames import Values, is_missing, labels_of
+
+_NARROW_BYTES = 4  # an integer type smaller than this could overflow on an imputed count
 
 
 class Completer:
     """Builds completed frames of one binding."""
 
     def __init__(self, binding: Binding) -> None:
-        self._binding, self._labels = binding, labels_of(binding.frame)
-        self._frame, self.notes = binding.frame.reset_index(drop=True), []
-        floats = []
-        for name, response in binding.cells.items():
-            series = self._frame[self._labels[name]]
-            if (levels := binding.schema.levels[name]) is not None:
-                self._frame[self._labels[name]] = _holding(series, levels)
-            elif response.continuous and (
-                types.is_integer_dtype(series) or types.is_bool_dtype(series)
-            ):
-                floats.append(name)
-                self._frame[self._labels[name]] = binding.values[name]
-            elif (
-                types.is_integer_dtype(series) and not response.labels and series.dtype.itemsize < 4
-            ):
-                self._frame[self._labels[name]] = series.astype("Int64")  # a count could overflow
-                self.notes.append(
-                    f"Column {name!r} was widened to Int64, to hold any imputed count."
-                )
-        if floats:
-            self.notes.append(
-                f"The integer values of {quoted(floats)} became floats, under a continuous family."
+        self._binding = binding
+        self._labels = labels_of(binding.frame)
+        self._frame = binding.frame.reset_index(drop=True)
+        self.notes: list[Note] = []
+        self._widen_columns()
+        if (weights := binding.units.column) is not None:
+            self._frame[self._labels[weights]] = 1
+            finding = (
+                f"Completed sets have one row for each subject, with {weights!r} equal to 1, "
+                "because subjects who share a row are imputed separately."
             )
-        if binding.units.column is not None:
-            self._frame[self._labels[str(binding.units.column)]] = 1
-            self.notes.append(
-                f"Completed sets have one row for each subject, with {binding.units.column!r} "
-                "equal to 1, because subjects who share a row are imputed separately."
-            )
+            self.notes.append(remark("rows expanded", finding))
         self._places = {name: place for place, name in enumerate(self._labels)}
         self._is_float = dict(zip(self._labels, self._frame.dtypes == np.float64, strict=True))
         self._layouts: dict[tuple[str, ...], tuple[pd.DataFrame, np.ndarray]] = {}
 
-    def frame(self, rows: np.ndarray, drawn: Values, keep_index: bool = True) -> pd.DataFrame:
-        """Return the given rows, with missing cells taken from `drawn`."""
-        floats = tuple(name for name in drawn if self._is_float[name])
-        if floats not in self._layouts:
-            moved = [self._places[name] for name in floats]
-            others = np.delete(np.arange(self._frame.shape[1]), moved)
-            self._layouts[floats] = (
-                self._frame.iloc[:, others].copy(),
-                np.argsort([*others, *moved]),
+    def _widen_columns(self) -> None:
+        """Give each column a type that can hold whatever will be put in it."""
+        binding = self._binding
+        floats = []
+        for name in dict.fromkeys([*binding.cells, *sorted(binding.data.rewritten)]):
+            label = self._labels[name]
+            series = self._frame[label]
+            is_whole_type = types.is_integer_dtype(series) or types.is_bool_dtype(series)
+            if (levels := binding.schema.levels[name]) is not None:
+                self._frame[label] = _holding(series, levels)
+            elif is_whole_type and not self._is_whole(("col", name)):
+                floats.append(name)
+                self._frame[label] = series.to_numpy(dtype=float, na_value=np.nan)
+            elif self._could_overflow(name, series):
+                self._frame[label] = series.astype("Int64")
+                finding = f"Column {name!r} was widened to Int64, to hold any imputed count."
+                self.notes.append(remark("type changed", finding))
+        if floats:
+            finding = (
+                f"The integer values of {quoted(floats)} became floats, under a continuous family."
             )
-        rest, order = self._layouts[floats]
-        frame = rest.take(rows).reset_index(drop=True)
+            self.notes.append(remark("type changed", finding, "digits=0 keeps them whole."))
+
+    def _is_whole(self, expression: Expression) -> bool:
+        """Whether all that can be imputed for an expression is a whole number."""
+        binding = self._binding
+        match expression:
+            case ("col", name) if name in binding.layout.derived:
+                digits = next(each.digits for each in binding.model.derived if each.column == name)
+                is_rounded = digits is not None and digits <= 0
+                return is_rounded or self._is_whole(binding.layout.derived[name])
+            case ("col", name) if name in binding.cells and binding.cells[name].continuous:
+                digits = binding.model.node(name).recording.digits
+                return digits is not None and digits <= 0 and not self._has_fractional_limit(name)
+            case ("col", name):
+                return not (binding.values[name] % 1 > 0).any()
+            case ("const", value):
+                return value % 1 == 0
+            case ("add" | "sub" | "mul" | "abs", *_):
+                return all(map(self._is_whole, operands(expression)))
+        return is_logical(expression)
+
+    def _has_fractional_limit(self, name: str) -> bool:
+        """Rounding gives way to a heap's limit, and to a censoring limit that leaves it no room."""
+        recording = self._binding.model.node(name).recording
+        numbers = [limit for limit in recording.clipped if isinstance(limit, float)]
+        return bool(recording.flags) or any(limit % 1 for limit in numbers)
+
+    def _could_overflow(self, name: str, series: pd.Series) -> bool:
+        response = self._binding.cells.get(name)
+        has_levels = response is not None and bool(response.labels)
+        is_narrow = types.is_integer_dtype(series) and series.dtype.itemsize < _NARROW_BYTES
+        return is_narrow and not has_levels
+
+    def before_imputing(self) -> pd.DataFrame:
+        """Return the frame with all that was deduced filled in, and censored cells empty."""
+        return self.frame(np.arange(len(self._frame)), {})
+
+    def frame(self, rows: np.ndarray, drawn: Values, keep_index: bool = True) -> pd.DataFrame:
+        """Return the given rows, with missing and censored cells taken from `drawn`."""
+        data = self._binding.data
+        drawn = {name: data.values[name][rows] for name in data.rewritten - drawn.keys()} | drawn
+        floats = tuple(name for name in drawn if self._is_float[name])
+        others, order = self._layout(floats)
+        frame = others.take(rows).reset_index(drop=True)
         if floats:  # as one block, because pandas sets columns slowly
             block = pd.DataFrame(np.array([drawn[name] for name in floats]).T, copy=False)
             frame = pd.concat([frame, block], axis=1, ignore_index=True).take(order, axis=1)
-            frame.columns, frame.attrs = self._frame.columns, self._frame.attrs
+            frame.columns = self._frame.columns
+            frame.attrs = self._frame.attrs
         for name in drawn.keys() - floats:
-            label, mask = self._labels[name], self._binding.missing[name][rows]
-            cells = frame[label].array.copy()
-            cells[mask] = self._cells(name, drawn[name][mask], frame[label].dtype)
-            frame[label] = pd.Series(cells, dtype=frame[label].dtype)
+            label = self._labels[name]
+            frame[label] = self._filled(name, frame[label], rows, drawn[name])
         if keep_index:
             frame.index = self._binding.frame.index.take(rows)
         return frame
 
-    def _cells(self, name: str, values: np.ndarray, dtype: Any) -> Any:
-        response, cells = self._binding.cells.get(name), values.tolist()
+    def _layout(self, floats: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
+        """Return the other columns, and the order that puts these back among them."""
+        if floats not in self._layouts:
+            moved = [self._places[name] for name in floats]
+            others = np.delete(np.arange(self._frame.shape[1]), moved)
+            order = np.argsort([*others, *moved])
+            self._layouts[floats] = self._frame.iloc[:, others].copy(), order
+        return self._layouts[floats]
+
+    def _filled(
+        self, name: str, series: pd.Series, rows: np.ndarray, values: np.ndarray
+    ) -> pd.Series:
+        replaced = is_missing(series)
+        if name in self._binding.data.censoring:
+            replaced = replaced | self._binding.data.censoring[name].limited[rows]
+        known = replaced & ~np.isnan(values)
+        cells = series.array.copy()
+        cells[known] = self._as_cells(name, values[known], series.dtype)
+        return pd.Series(cells, dtype=series.dtype).mask(replaced & ~known)
+
+    def _as_cells(self, name: str, values: np.ndarray, dtype: Any) -> Any:
+        binding = self._binding
+        cells = values.tolist()
+        response = binding.cells.get(name)
+        if (levels := binding.schema.levels[name]) is not None:
+            return pd.array([levels[int(code)] for code in cells], dtype=dtype)
         if response is not None and response.labels:
-            by_value = dict(zip(response.level_values, response.labels, strict=True))
-            cells = [by_value[value] for value in cells]
-        elif response is None or not response.continuous:
+            labels = dict(zip(response.level_values, response.labels, strict=True))
+            cells = [labels.get(value, value) for value in cells]
+        elif self._is_whole(("col", name)):
             cells = [int(value) for value in cells]
-        if (
-            self._binding.schema.levels[name] is None
-            and types.is_string_dtype(dtype)
-            and not types.is_object_dtype(dtype)
-        ):
+        if types.is_string_dtype(dtype) and not types.is_object_dtype(dtype):
             cells = list(map(str, cells))
         return pd.array(cells, dtype=dtype)
 
 
 def _holding(series: pd.Series, levels: list[Any]) -> pd.Series:
-    """Widen a column of new rows so that it can hold every level of the fit."""
+    """Widen a column so that it can hold every level of the fit."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         absent = [level for level in levels if level not in series.cat.categories]
         return series.cat.add_categories(absent) if absent else series
-    if types.is_numeric_dtype(series) and any(isinstance(level, str) for level in levels):
+    is_all_text = all(isinstance(level, str) for level in levels)
+    has_text = any(isinstance(level, str) for level in levels)
+    if has_text if types.is_numeric_dtype(series) else not is_all_text:
         return series.astype(object)
     return series

@@ -6,72 +6,103 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, nearest, quoted
-from stemic.core.notes import Doubt, warn_of_doubts
+from stemic.core.notes import doubt, warn_of_doubts
 from stemic.core.seeds import kernel_seed, stream
 from stemic.estimation.fitted import Fitted
 from stemic.model.bound import Binding, bind
-from stemic.model.dataset import read_dataset
+from stemic.model.dataset import Dataset
 from stemic.model.frames import check_frame, labels_of
+from stemic.model.graph import ModelSpec
 from stemic.model.layout import check_rows
+from stemic.model.reading import read_dataset
+
+_LATTICE = 5  # of 509 points, since the error of an expectation is not measured
+_LEAST_DF = 2  # of Student's t: with fewer it has no variance, so an average of it does not settle
 
 
-def bind_new(
-    record: Fitted,
-    data: pd.DataFrame,
-    unmeasured: Collection[str] = (),
-    target: tuple[str, float | None] | None = None,
-) -> Binding:
-    """Bind new rows, setting aside whatever they hold of the `unmeasured` columns."""
-    frame, labels = check_frame(data).copy(), labels_of(data)
-    events = [node.event for node in record.model.nodes if node.name in unmeasured and node.event]
-    for name in (*unmeasured, *events):
+def read_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) -> Dataset:
+    """Read new rows, setting aside whatever they hold of the `unmeasured` columns."""
+    frame = check_frame(data).copy()
+    labels = labels_of(frame)
+    for name in _revealing(fit.model, unmeasured):
         frame[labels.get(name, name)] = np.nan
-    if absent := [name for name in record.model.modelled if name not in labels_of(frame)]:
+    if absent := [name for name in fit.model.modelled if name not in labels_of(frame)]:
         raise StemicError(
             f"The new rows have no column {quoted(absent)}. Check the names, and add what was not "
             "measured as a column of NaN."
         )
-    rows = read_dataset(record.model, frame, record.layout.schema).not_measuring(unmeasured)
-    check_rows(record.layout, rows)
-    return bind(record.layout, rows, target)
+    rows = read_dataset(fit.model, frame, fit.layout.schema).not_measuring(unmeasured)
+    check_rows(fit.layout, rows)
+    return rows
 
 
-def predict(record: Fitted, data: pd.DataFrame, column: str, root: int) -> pd.Series | pd.DataFrame:
-    model = record.model
-    if column not in model.modelled:
+def bind_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) -> Binding:
+    return bind(fit.layout, read_new(fit, data, unmeasured))
+
+
+def _revealing(model: ModelSpec, columns: Collection[str]) -> list[str]:
+    """These columns, with those that record something of their values."""
+    found = list(columns)
+    for node in model.nodes:
+        if node.name in columns:
+            found += [*node.recording.flags, *([node.event] if node.event else [])]
+    for derived in model.derived:
+        if set(derived.reads) & set(found):
+            found.append(derived.column)
+    return found
+
+
+def predict(fit: Fitted, data: pd.DataFrame, column: str, root: int) -> pd.Series | pd.DataFrame:
+    data = check_frame(data)
+    if column in fit.layout.derived:
+        (means,) = expectations(fit, data, column, [column], root)
+        return pd.Series(means, data.index, name=column)
+    if column not in fit.model.modelled:
         raise StemicError(
             f"The model has no node for {column!r}, so it cannot predict it. "
-            f"{nearest(column, model.modelled)}"
+            f"{nearest(column, fit.model.modelled)}"
         )
-    response = record.parameters.locate(column)[0].response
-    if response.family.name == "StudentT":
-        estimates = dict(
-            zip(record.parameters.index, record.parameters.to_user(record.theta), strict=True)
-        )
-        if estimates[column, "df"] < 2:
-            warn_of_doubts(
-                [Doubt(f"The tails of {column!r} are so heavy that its mean is poorly defined.")]
-            )
-    means = expectations(record, data, column, [column], root)
-    if len(means) > 2 or response.family.support in ("nominal", "ordered"):
-        return pd.DataFrame(means.T, data.index, response.labels)
+    block, span = fit.parameters.locate(column)
+    if (
+        block.family.name == "StudentT"
+        and np.exp(fit.theta[span][block.further[1].span]) < _LEAST_DF
+    ):
+        finding = f"The tails of {column!r} are so heavy that its mean is poorly defined."
+        warn_of_doubts([doubt("heavy tails", finding)])
+    means = expectations(fit, data, column, [column], root)
+    if len(means) > 2 or block.family.support in ("nominal", "ordered"):
+        return pd.DataFrame(means.T, data.index, [label for label, _ in levels_of(fit, column)])
     return pd.Series(means[-1], data.index, name=column)
 
 
+def levels_of(fit: Fitted, column: str) -> list[tuple[object, float]]:
+    """The label and number of each level that a column can take, or none for a number."""
+    if column in fit.layout.derived:
+        return []
+    block, _ = fit.parameters.locate(column)
+    response = block.response
+    levels = list(zip(response.labels, response.level_values, strict=False))
+    otherwise = block.node.recording.otherwise
+    if levels and response.gate is not None and otherwise not in (None, *response.labels):
+        levels.append((otherwise, response.gate.otherwise))
+    return levels
+
+
 def expectations(
-    record: Fitted, data: pd.DataFrame, column: str, unmeasured: Collection[str], root: int
+    fit: Fitted, data: pd.DataFrame, column: str, unmeasured: Collection[str], root: int
 ) -> np.ndarray:
     """Return a missing column's mean in each row, or each of its levels' probability."""
+    rows = read_new(fit, data, unmeasured)
     results = []
-    for level in record.parameters.locate(column)[0].response.level_values or (None,):
-        problem = bind_new(record, data, unmeasured, (column, level)).problem
-        at = problem.integrate(
-            record.theta, problem.new_levels(lattice=5), kernel_seed(stream(root))
-        )
+    levels: list[float | None] = [number for _, number in levels_of(fit, column)]
+    for level in levels or [None]:
+        problem = bind(fit.layout, rows, (column, level)).problem
+        rules = problem.new_levels(lattice=_LATTICE)
+        at = problem.integrate(fit.theta, rules, kernel_seed(stream(root)))
         if not (known := np.isfinite(at.rows + at.means)).all():
             raise StemicError(
                 f"Row {data.index[np.argmin(known)]!r} is far out of range under the model, and "
                 "cannot be predicted. Check its values."
             )
-        results.append(at.means)
+        results.append(np.where(rows.unasked.get(column, False), np.nan, at.means))
     return np.array(results)

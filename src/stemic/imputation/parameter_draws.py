@@ -58,7 +58,7 @@ def _draws_at_peak(
             notes.append(note)
         thetas = np.array([_likely_draw(fit, rng) for rng in streams])
     else:
-        thetas = np.array([_at(fit, rng.standard_normal(fit.n_params)) for rng in streams])
+        thetas = np.array([_at(fit, rng.standard_normal(len(fit.spread.root))) for rng in streams])
     if vague and fit.data is None:
         finding = (
             "Some parameters are so uncertain that their normal approximation can give extreme "
@@ -70,7 +70,8 @@ def _draws_at_peak(
 
 
 def _has_vague_parameter(fit: Fitted) -> bool:
-    is_extra = np.concatenate([np.arange(len(b.names)) >= b.slopes for b in fit.parameters.blocks])
+    blocks = fit.parameters.blocks
+    is_extra = np.concatenate([b.for_each_parameter(b.further.__contains__) for b in blocks])
     limits = np.where(is_extra[fit.parameters.free], _VAGUE_EXTRA, _VAGUE_SLOPE)
     return bool((np.linalg.norm(fit.spread.root, axis=1) > limits).any())
 
@@ -85,7 +86,7 @@ def _at(fit: Fitted, z: np.ndarray) -> np.ndarray:
 def _likely_draw(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
     """Reject draws at which the likelihood is far below its normal approximation."""
     for attempt in range(_MOST_ATTEMPTS):
-        z = rng.standard_normal(fit.n_params)
+        z = rng.standard_normal(len(fit.spread.root))
         theta = _at(fit, z)
         llf = fit.binding.problem.integrate(theta, fit.solution.levels, 0, replicates=1).value
         shortfall = fit.llf - z @ z / 2 - llf
@@ -104,8 +105,10 @@ def _allow_for_few_rows(fit: Fitted, thetas: np.ndarray) -> None:
     errors = np.zeros(len(estimate))
     errors[parameters.free] = np.linalg.norm(fit.spread.root, axis=1)
     for block, span in zip(parameters.blocks, parameters.slices, strict=True):
-        scale = span.start + block.slopes
-        if not block.family.gaussian or not 0 < errors[scale] <= _VAGUE_EXTRA:
+        if not block.family.gaussian or block.log_scale is None:
+            continue
+        scale = span.start + block.log_scale
+        if not 0 < errors[scale] <= _VAGUE_EXTRA:
             continue
         rows = 0.5 / errors[scale] ** 2  # the complete rows that would know σ as well
         observed = fit.nobs - fit.gaps.get(block.node.name, 0)

@@ -17,6 +17,7 @@ from stemic.estimation.fitted import Fitted
 from stemic.estimation.recorded_ranges import RecordedRange, range_in, remembered_range
 from stemic.model.bound import Binding
 from stemic.model.frames import Values
+from stemic.model.specification import NodeSpec
 
 # The work. A share of 1% among this many draws has a standard error below 0.2%.
 _DRAWN_ROWS = 3000
@@ -76,11 +77,21 @@ def implausible_draws(
         return []
     notes = []
     for column, recorded in ranges.items():
-        censored = fit.model.node(column).event is not None
-        limits = _limits(recorded, censored)
+        node = fit.model.node(column)
+        limits = _limits(recorded, censored=node.event is not None)
+        limits = [limit for limit in limits if not _is_declared_open(node, limit)]
         notes += _past_limits(column, imputed[column], recorded, limits)
         notes += _far_outside(column, imputed[column], recorded)
     return notes
+
+
+def _is_declared_open(node: NodeSpec, limit: _Limit) -> bool:
+    """Whether the node says that values lie past this limit: by its own limits, or by flags."""
+    recording = node.recording
+    end = 0 if limit.side < 0 else 1
+    has_limit = recording.bounds[end] is not None or recording.clipped[end] is not None
+    is_flagged = (recording.below, recording.above)[end] is not None
+    return has_limit or (is_flagged and limit.value != 0)
 
 
 def _recorded_ranges(fit: Fitted, binding: Binding) -> dict[str, RecordedRange]:

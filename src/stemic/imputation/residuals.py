@@ -1,5 +1,6 @@
 """Quantile residuals by simulation, which suit every family, a user's too."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +9,20 @@ import scipy
 from stemic.core.seeds import kernel_seed, stream
 from stemic.estimation.fitted import Fitted
 from stemic.formula.expressions import evaluate
+from stemic.model.blocks import Block
 from stemic.model.bound import bind
+from stemic.model.dataset import Dataset
 from stemic.model.design_matrix import matrix
 from stemic.model.graph import make_model
-from stemic.model.layout import restore
-from stemic.model.parameter_map import Block
+from stemic.model.layout import Layout, restore
 
-_MOST_ROWS = 1000
-_SIMULATIONS = 500
+_STREAM = 9
+_MOST_ROWS = 1000  # more would only crowd a plot
+_SIMULATIONS = 500  # which resolve residuals out to about ±3
+_LEAST_TAIL = 1e-6  # keeps a residual finite
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Residuals:
     """Standard normal, whatever the linear predictor, if the node is right."""
 
@@ -30,36 +34,65 @@ class Residuals:
 
 def quantile_residuals(fit: Fitted) -> list[Residuals]:
     """Check each node on one completed set, since observed rows alone are a selected sample."""
-    binding, theta, rng = fit.binding, fit.theta, stream(fit.seed, 9)
+    binding = fit.binding
+    rng = stream(fit.seed, _STREAM)
     rows = binding.units.subjects
-    rows = rows if len(rows) <= _MOST_ROWS else rng.choice(rows, _MOST_ROWS, replace=False)
-    completed = binding.data.take(rows).with_values(binding.draw(theta, rows, kernel_seed(rng)))
-    values = completed.values
+    if len(rows) > _MOST_ROWS:
+        rows = rng.choice(rows, _MOST_ROWS, replace=False)
+    completed = binding.data.take(rows).with_values(binding.draw(fit.theta, rows, kernel_seed(rng)))
     results = []
-    for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
-        node, width = block.node, len(block.columns)
-        eta = matrix(block.columns, values, len(rows)) @ block.to_user(theta[None, span])[0, :width]
-        actual = evaluate(block.response.column, values)
-        if node.is_missingness:
-            observed = (scipy.special.expit if node.link == "logit" else scipy.special.ndtr)(-eta)
-            low, high = np.where(actual, observed, 0.0), np.where(actual, 1.0, observed)
+    for block, span in zip(fit.parameters.blocks, fit.parameters.slices, strict=True):
+        gate = block.response.gate
+        applies = np.arange(len(rows))
+        if gate is not None:
+            applies = np.flatnonzero(evaluate(gate.is_open, completed.values))
+        data = completed.take(applies)
+        coefficients = block.to_user(fit.theta[None, span])[0, : len(block.columns)]
+        predictor = matrix(block.columns, data.values, len(applies)) @ coefficients
+        if block.node.is_missingness:
+            low, high = _chances_of_indicator(block, predictor, data)
         else:
-            fixed = {key: value for key, value in binding.fixed.items() if key[0] == node.name}
-            blanked = {node.name: np.full(len(rows), np.nan)}
-            if node.event:  # simulate event times, whichever rows were censored
-                code = binding.schema.statistics["event", ("col", node.event)]
-                blanked[node.event] = np.full(len(rows), code)
-            alone = bind(
-                restore(make_model(node), binding.schema, fixed), completed.with_values(blanked)
+            low, high = _simulated_chances(block, fit.layout, fit.theta[span], data, rng)
+        uniform = np.clip(rng.uniform(low, high), _LEAST_TAIL, 1 - _LEAST_TAIL)
+        imputed = binding.missing.get(block.node.name, np.zeros(len(binding.frame), dtype=bool))
+        results.append(
+            Residuals(
+                block=block,
+                predictor=predictor,
+                values=scipy.special.ndtri(uniform),
+                imputed=imputed[rows[applies]],
             )
-            repeated = np.tile(np.arange(len(rows)), _SIMULATIONS)
-            simulated = alone.draw(theta[span], repeated, kernel_seed(rng))[node.name].reshape(
-                _SIMULATIONS, -1
-            )
-            low = (simulated < actual).sum(axis=0) / (_SIMULATIONS + 1)
-            high = (1 + (simulated <= actual).sum(axis=0)) / (_SIMULATIONS + 1)
-            high = np.where(evaluate(block.response.event, values) == 0, 1.0, high)  # censored
-        uniform = np.clip(rng.uniform(low, high), 1e-6, 1 - 1e-6)
-        imputed = binding.missing.get(node.name, np.zeros(len(binding.frame), dtype=bool))[rows]
-        results.append(Residuals(block, eta, scipy.special.ndtri(uniform), imputed))
+        )
     return results
+
+
+def _chances_of_indicator(
+    block: Block, predictor: np.ndarray, data: Dataset
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chance of a value below each row's, and of one up to it."""
+    inverse_link = scipy.special.expit if block.node.link == "logit" else scipy.special.ndtr
+    of_observed = inverse_link(-predictor)
+    was_missing = evaluate(block.response.column, data.values)
+    return np.where(was_missing, of_observed, 0.0), np.where(was_missing, 1.0, of_observed)
+
+
+def _simulated_chances(
+    block: Block, layout: Layout, theta: np.ndarray, data: Dataset, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, from draws of the node alone, given the completed predictors."""
+    node = block.node
+    rows = len(data.frame)
+    blanked = {node.column: np.full(rows, np.nan)}
+    if node.event is not None:  # simulate event times, whichever rows were censored
+        code = layout.schema.statistics["event", ("col", node.event)]
+        blanked[node.event] = np.full(rows, code)
+    unknown = dataclasses.replace(data.with_values(blanked), censoring={}, unasked={})
+    fixed = {key: value for key, value in layout.fixed.items() if key[0] == node.name}
+    alone = bind(restore(make_model(node), layout.schema, fixed), unknown)
+    repeated = np.tile(np.arange(rows), _SIMULATIONS)
+    simulated = alone.draw(theta, repeated, kernel_seed(rng))[node.column].reshape(-1, rows)
+    actual = data.values[node.column]
+    below = (simulated < actual).sum(axis=0) / (_SIMULATIONS + 1)
+    up_to = (1 + (simulated <= actual).sum(axis=0)) / (_SIMULATIONS + 1)
+    is_censored = evaluate(block.response.event, data.values) == 0
+    return below, np.where(is_censored, 1.0, up_to)

@@ -35,9 +35,10 @@ class Runner:
         self.design = None
         self.predictor = None
         if isinstance(analysis, RegressionSpec):
-            self.design = BoundRegression(
-                analysis, binding.frame, binding.schema.levels, restandardise=True
-            )
+            frame = binding.frame
+            if binding.data.rewritten:
+                frame = Completer(binding).before_imputing()
+            self.design = BoundRegression(analysis, frame, binding.schema.levels)
             self.predictor = self.design.predictor
             if imputing:
                 _check_imputed(self.design, binding)
@@ -97,7 +98,7 @@ class Runner:
     def notes(self, result: Coefficients) -> list[Note]:
         """How the analysis was read, and what of it the imputation model cannot support."""
         if self.design is not None:
-            formula = self.design.regression.formula
+            formula = self.design.regression.formula_for_imputing
         elif (found := read_formula(result.formula, self.binding)) is not None:
             formula = found
         else:
@@ -155,9 +156,8 @@ def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
 def _check_imputed(design: BoundRegression, binding: Binding) -> None:
     """Refuse a Regression that the imputed values could not serve."""
     regression = design.regression
-    filled = {*binding.cells, *binding.model.events}
     for name, values in design.values.items():
-        if name not in filled and (count := np.isnan(values).sum()):
+        if name not in binding.completed_columns and (count := np.isnan(values).sum()):
             raise StemicError(
                 f"The analysis uses {name!r}, which has {counted(count, 'missing value')} and "
                 "no node to impute it from. Add a node for it to the model."

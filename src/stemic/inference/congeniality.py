@@ -54,12 +54,13 @@ def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -
     used = outcomes.union(*(term.columns for term in terms))
 
     notes = []
-    if left := sorted(c for c in used - binding.cells.keys() if is_missing(columns[c]).any()):
+    if left := sorted(c for c in used - binding.completed_columns if is_missing(columns[c]).any()):
         finding = (
             f"The analysis uses {quoted(left)}, which no node imputes, so it may have dropped rows."
         )
         notes.append(doubt("not imputed", finding, "Add a node."))
-    imputed = used.union(events) & binding.cells.keys()
+    filled = binding.missing.keys() & {*binding.cells, *binding.layout.derived}
+    imputed = used.union(events) & filled
     if not imputed or not outcomes:
         return notes
 
@@ -91,6 +92,9 @@ def _nodes(binding: Binding, outcomes: set[str], columns: dict[str, pd.Series]) 
         outcome: {name for name in modelled if _is_monotone(columns[name], columns[outcome])}
         for outcome in outcomes - binding.cells.keys()
     }
+    for derived in binding.model.derived:  # a derived outcome is modelled through its parts
+        if derived.column in outcomes:
+            stand_ins[derived.column] = set(derived.reads)
 
     def with_outcomes(names: set[str]) -> set[str]:
         return names | {outcome for outcome, copies in stand_ins.items() if copies & names}
@@ -98,7 +102,7 @@ def _nodes(binding: Binding, outcomes: set[str], columns: dict[str, pd.Series]) 
     described = []
     for node in nodes:
         responses = {node.column, node.event or node.column}
-        members = responses.union(node.formula.columns)
+        members = responses.union(node.reads)
         described.append(
             _Node(
                 responses=with_outcomes(responses),

@@ -12,6 +12,7 @@ from stemic.inference.coefficients import Coefficients, ModelTerm, Names
 from stemic.inference.combining import apply_rule, bootstrap_distribution
 from stemic.inference.replicates import Replicates
 from stemic.inference.wald_tests import JointTest, complete_data_test, d1, d2
+from stemic.model.frames import check_frame
 from stemic.regression.prediction import Predictor
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
@@ -58,7 +59,8 @@ class Inferred:
                 "Only a Regression's result can predict. Let your function return the predictions "
                 "as a Series."
             )
-        design = self.predictor.design(rows)
+        rows = check_frame(rows)
+        design, offsets = self.predictor.at(rows)
         replicates = self.replicates.for_prediction or self.replicates
         values = np.empty((len(design), len(_LIMITS)))
         notes = []
@@ -73,7 +75,9 @@ class Inferred:
             )
             notes.append(doubt("unknown predictions", finding))
         warn_of_doubts(dict.fromkeys(notes))
-        return pd.DataFrame(self.predictor.inverse_link(values), rows.index, _LIMITS)
+        return pd.DataFrame(
+            self.predictor.inverse_link(values + offsets[:, None]), rows.index, _LIMITS
+        )
 
     def test(self, terms: str | Sequence[str], method: str = "D1") -> JointTest:
         check_choice("method", method, ("D1", "D2"))

@@ -2,189 +2,279 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 from stemic.core.errors import StemicError
-from stemic.engine import program as arrays
+from stemic.engine import program
 from stemic.engine.integrator import Problem
-from stemic.engine.structure import Structure, bits, mask_of
-from stemic.formula.expressions import Expression, evaluate, inputs
-from stemic.model.compiler import Compiler
+from stemic.engine.patterns import RowStates
+from stemic.engine.structure import Structure, bits, mask_of, union
+from stemic.formula.expressions import ZERO, Expression, constant, evaluate, indicator_key, inputs
+from stemic.model.compiler import Compiler, Shape
 from stemic.model.dataset import Dataset
+from stemic.model.design_matrix import MAX_CELLS, Column
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values
 from stemic.model.layout import Layout
-from stemic.model.response import Response
+from stemic.model.resolution import Resolver
+from stemic.model.variables import Variable, log_slope_of_restriction, variables_of
 
-MAX_CELLS = 500_000_000  # rows × slots
 Target = tuple[str, float | None]  # a column, and None for its mean or a level for its probability
+
+_MOST_COUNT_TERMS = 4_000  # in the sum over a missing count
+_MOST_FORCED_TERMS = 1_000  # that are summed even where the tail seems to have ended
+_FILL_ATTEMPTS = 30  # to fill a row's gate in a way that agrees with its follow-up
 
 
 class Assembler:
-    def __init__(self, layout: Layout, data: Dataset, cells: dict[str, Response]) -> None:
-        self.parameters = layout.parameters
-        self.cells = cells
-        self.frame = data.frame
-        self.values = data.values
-        self.missing = data.missing
-        self.unmeasured = data.unmeasured
-        self.weights = data.units.frequencies
+    """Turns a layout's variables, on some data, into the engine's `Problem`."""
 
-    def _fill(self, learning: bool) -> Values:
+    def __init__(self, layout: Layout, data: Dataset, for_fitting: bool) -> None:
+        self._data = data
+        self._resolver = Resolver(layout, data)
+        by_block = [variables_of(block, data) for block in layout.parameters.blocks]
+        self.variables = [variable for variables in by_block for variable in variables]
+        # A node's zeros come before its amount in the factorisation, but after it in theta.
+        in_order = [variable for variables in by_block for variable in reversed(variables)]
+        self.cells = [variable for variable in in_order if variable.missing.any()]
+        self._values = data.values | self._resolver.columns
+        for name in layout.model.indicators:  # which filling the cells would hide
+            self._values[indicator_key(name)] = evaluate(("missing", name), data.values)
+        for variable in self.variables:
+            self._values |= variable.columns
+        self._values |= {cell.is_cell: cell.missing for cell in self.cells}
+        self._check_domains(layout)
+        self._check_size()
+        self.compiler = Compiler(self.cells, self._filled(for_fitting), len(data.frame))
+
+    def slot(self, expression: Expression) -> int:
+        """The slot of an expression in the columns that nodes read."""
+        return self.compiler.slot(self._resolver.resolve(expression))
+
+    def _check_domains(self, layout: Layout) -> None:
+        responses = {cell.name: cell.response for cell in self.cells}
+        resolve = self._resolver.resolve
+        for derived in layout.model.derived:
+            formula = Column(derived.text, derived.text, (layout.derived[derived.column],))
+            check_domain(formula, derived.name, responses, self._values, resolve)
+        for block in layout.parameters.blocks:
+            for column in {column for each in block.predictors for column in each.columns}:
+                check_domain(column, block.node.name, responses, self._values, resolve)
+
+    def _check_size(self) -> None:
+        rows = len(self._data.frame)
+        width = len({e for variable in self.variables for e in _expressions(variable)})
+        if rows * width > MAX_CELLS:
+            raise StemicError(
+                f"{rows:,} rows × {width:,} design columns is past the limit of {MAX_CELLS:,} "
+                "cells. Use fewer terms, or fit a sample and impute the rest from it."
+            )
+
+    def _filled(self, for_fitting: bool) -> Values:
         """Put a possible value in each missing cell: an observed one, for a fair first M-step."""
-        rng, filled = np.random.default_rng(0), dict(self.values)
-        for name, response in self.cells.items():
-            mask, filled[name] = self.missing[name], self.values[name].copy()
-            pool = filled[name][~mask] if learning else response.to_values(np.zeros(1))
-            filled[name][mask] = pool[rng.integers(len(pool), size=mask.sum())]
+        rng = np.random.default_rng(0)
+        filled = dict(self._values)
+        constraints = [self._resolver.resolve(v.limitation.log_constraint) for v in self.variables]
+        pending = np.ones(len(self._data.frame), dtype=bool)
+        for _ in range(_FILL_ATTEMPTS):
+            for cell in self.cells:
+                recorded = self._values[cell.name]
+                pool = recorded[~np.isnan(recorded)] if for_fitting else np.empty(0)
+                pool = pool if len(pool) else cell.response.to_values(np.zeros(1))
+                gaps = np.isnan(recorded) & pending
+                filled[cell.name] = filled[cell.name].copy()
+                filled[cell.name][gaps] = pool[rng.integers(len(pool), size=gaps.sum())]
+                if cell.restriction is not None:
+                    _move_inside_limits(cell, filled, pending)
+            pending &= ~np.isfinite(sum(evaluate(c, filled) for c in constraints if c != ZERO))
+            if not pending.any():
+                break
         return filled
 
-    def build(self, target: Target | None, learning: bool) -> Problem:
-        blocks, n = self.parameters.blocks, len(self.frame)
-        for block in blocks:
-            for column in block.columns:
-                check_domain(column, block.node.name, self.cells, self.values)
-        width = len({expression for block in blocks for expression in block.expressions})
-        if n * width > MAX_CELLS:
-            raise StemicError(
-                f"{n:,} rows × {width:,} design columns is past the limit of {MAX_CELLS:,} cells. "
-                "Use fewer terms, or fit a sample and impute the rest from it."
-            )
-        compiler = Compiler(self.cells, self.values, self._fill(learning), n)
-        designs = [[compiler.slot(e) for e in block.expressions] for block in blocks]
-        self.roots = [compiler.slot(block.response.cell) for block in blocks]
-        self.designs = designs
-        nodes, constant = self._nodes(compiler), self._log_jacobian()
-        cells = [self._cell(name, compiler) for name in self.cells]
-        wanted = (-1, 0)
+    def problem(self, target: Target | None = None) -> Problem:
+        """With a `target`, each integral also gives its expectation."""
+        nodes = [self._node(variable) for variable in self.variables]
+        cells = [self._cell(cell) for cell in self.cells]
+        measure = None
         if target is not None:
-            plain = ("col", target[0])
-            measured = plain if target[1] is None else ("is", plain, target[1])
-            wanted = (compiler.numbers[target[0]], compiler.slot(measured))
-        structure = self._structure(compiler, self.unmeasured, wanted)
-        program = arrays.assemble(
-            nodes=nodes,
-            code=compiler.code(),
-            constants=np.array(compiler.constants, dtype=float),
-            cells=np.array(cells, dtype=arrays.CELL),
-        )
-        # A random fill can make a term infinite, and the engine recomputes those slots anyway.
-        table = compiler.table()
-        if compiler.instructions:
-            table[~np.isfinite(table)] = 0.0
-        missing = np.array([self.missing[name] for name in self.cells], dtype=bool).reshape(-1, n).T
+            column, level = ("col", target[0]), target[1]
+            measure = self._resolver.resolve(column if level is None else ("is", column, level))
+        structure = self._structure(measure)
         return Problem(
-            program=program,
+            program=program.assemble(
+                nodes=nodes,
+                code=self.compiler.code(),
+                constants=self.compiler.constants(),
+                cells=np.array(cells, dtype=program.CELL),
+            ),
             structure=structure,
-            families=[block.family for block in blocks],
-            table=table,
-            missing=missing,
-            weights=self.weights,
-            constant=constant,
+            families=[variable.response.family for variable in self.variables],
+            operations=self.compiler.operations,
+            table=self.compiler.table(),
+            states=self._states(),
+            weights=self._data.units.frequencies,
+            constant=self._log_jacobian(),
         )
 
-    def _nodes(self, compiler: Compiler) -> list[arrays.NodeLayout]:
-        nodes = []
-        for block, design in zip(self.parameters.blocks, self.designs, strict=True):
-            response, family, extras = block.response, block.family, len(block.names) - block.slopes
-            seen, jacobian = response.cell, arrays.ZERO_SLOT
-            if response.continuous and not family.standardised:
-                seen = (
-                    ("standard", response.column, 0.0, block.divisor)
-                    if family.power
-                    else response.column
+    def _node(self, variable: Variable) -> program.NodeLayout:
+        family = variable.response.family
+        further = variable.block.further
+        return program.NodeLayout(
+            predictors=[
+                program.PredictorLayout(
+                    slots=[self.slot(expression) for expression in predictor.expressions],
+                    unit=predictor.unit,
+                    location=predictor not in further,
                 )
-                jacobian = compiler.slot(_rescaled(response.log_slope, block.divisor))
-            location = arrays.PredictorLayout(slots=design, unit=block.unit, location=True)
-            node = arrays.NodeLayout(
-                predictors=[location] * block.etas + [arrays.PredictorLayout()] * extras,
-                response=compiler.slot(seen),
-                event=compiler.slot(response.event),
-                jacobian=jacobian,
-                normal=family.gaussian,
-                analytic=family.kernel is not None,
-                smooth=family.smooth,
-            )
-            if block.node.event:  # unknown only where the time is, which then counts as an event
-                compiler.data[node.event] = np.nan_to_num(compiler.data[node.event], nan=1.0)
-            nodes.append(node)
-        return nodes
+                for predictor in variable.predictors
+            ],
+            response=self.compiler.slot(_given_to_family(variable)),
+            jacobian=self.compiler.slot(_jacobian_of_cell(variable)),
+            limits=self._limits(variable) if variable.limitation.rows.any() else None,
+            normal=family.gaussian,
+            analytic=family.kernel is not None,
+            smooth=family.smooth,
+        )
+
+    def _limits(self, variable: Variable) -> program.LimitsLayout:
+        limitation = variable.limitation
+        is_exact = limitation.is_exact
+        if variable.censored.any():
+            # The engine clears this where it integrates in closed form, and a draw sets it again.
+            cell = ("col", variable.unrestricted)
+            is_exact = ("and", is_exact, ("eq", cell, cell))
+        lower, upper = map(self.compiler.slot, limitation.interval)
+        floor, ceiling = map(self.compiler.slot, limitation.bounds)
+        return program.LimitsLayout(
+            applies=self.slot(limitation.applies),
+            constraint=self.slot(limitation.log_constraint),
+            exact=self.compiler.slot(is_exact),
+            lower=lower,
+            upper=upper,
+            floor=floor,
+            ceiling=ceiling,
+            support=variable.response.family.support,
+            analytic_tail=variable.response.family.analytic_tail,
+        )
 
     def _log_jacobian(self) -> np.ndarray:
-        """The engine's densities are of the cells. Carry observed ones to the columns' scale."""
-        total = np.zeros(len(self.frame))
-        for block in self.parameters.blocks:
-            response = block.response
-            if response.continuous:
-                term = evaluate(("mul", response.log_slope, response.event), self.values)
-                total -= np.where(self.missing.get(block.node.name, False), 0.0, term)
+        """Carry the densities of recorded values from the families' scales to the data's own."""
+        total = np.zeros(len(self._data.frame))
+        for variable in self.variables:
+            response = variable.response
+            if response.family.standardised:
+                total -= np.where(variable.exact, evaluate(response.log_slope, self._values), 0.0)
+            elif response.continuous:
+                total -= variable.exact * math.log(variable.block.rescaling.scale)
         return total
 
-    def _cell(self, name: str, compiler: Compiler) -> tuple[Any, ...]:
-        response = self.cells[name]
-        slot = compiler.slot(response.cell)
+    def _cell(self, variable: Variable) -> program.Cell:
+        response = variable.response
+        reported = self.compiler.slot(response.cell)
+        is_restricted = variable.restriction is not None
+        slot = self.compiler.slot(("col", variable.unrestricted)) if is_restricted else reported
         if response.family.support != "count":
-            return (
-                arrays.FINITE if response.labels else arrays.REAL,
-                slot,
-                len(response.labels),
-                0,
-                0.0,
-                1.0,
+            kind = program.FINITE if response.labels else program.REAL
+            return program.Cell(
+                kind=kind, slot=slot, reported=reported, levels=len(response.labels)
             )
-        # Only a Poisson law that every term reads monotonically is sure to have one mode.
-        shapes = [compiler.shape(e) for block in self.parameters.blocks for e in block.expressions]
-        folded = any(shape.folded >> compiler.numbers[name] & 1 for shape in shapes)
-        least = min(response.largest, 1000) if folded or not response.family.built_in else 0
-        return (arrays.COUNT, slot, 4000, least, response.centre, response.scale)
+        # Only a built-in law that every term reads monotonically is sure to have one mode.
+        non_monotone = union(s.non_monotone for v in self.variables for s in self._shapes(v))
+        may_rise_again = non_monotone & self.compiler.mask(response.column)
+        has_one_mode = response.family.built_in and not may_rise_again
+        return program.Cell(
+            kind=program.COUNT,
+            slot=slot,
+            reported=reported,
+            levels=_MOST_COUNT_TERMS,
+            least=0 if has_one_mode else int(min(response.largest, _MOST_FORCED_TERMS)),
+            centre=response.centre,
+            scale=response.scale,
+        )
 
-    def _structure(
-        self, compiler: Compiler, unmeasured: Collection[str], target: tuple[int, int]
-    ) -> Structure:
-        blocks = self.parameters.blocks
-        positions = {block.node.name: k for k, block in enumerate(blocks)}
-        columns, curved, folded = [], [], []
-        for block in blocks:
-            shapes = [compiler.shape(expression) for expression in block.expressions]
-            columns.append([shape.reads for shape in shapes])
-            if compiler.numbers.get(block.node.name) == target[0]:
-                shapes.append(compiler.shape(block.response.column))
-            partners: dict[int, int] = defaultdict(int)
-            for a, b in {pair for shape in shapes for pair in shape.pairs}:
-                partners[a] |= 1 << b
-            curved.append(dict(partners))
-            # Two monotone terms in one column, such as x and log(x), can add up to a fold.
-            twice = [
-                c
-                for c in partners
-                if partners[c] >> c & 1 and sum(m >> c & 1 for m in columns[-1]) > 1
+    def _shapes(self, variable: Variable) -> list[Shape]:
+        return [self.compiler.shape(self._resolver.resolve(e)) for e in _expressions(variable)]
+
+    def _structure(self, measure: Expression | None) -> Structure:
+        compiler = self.compiler
+        owners = [self.variables.index(cell) for cell in self.cells]
+        second_derivatives = []
+        non_monotone = []
+        for index, variable in enumerate(self.variables):
+            shapes = self._shapes(variable)
+            partners = _partners(shapes)
+            # Two monotone terms in one column, such as x and log(x), can add up to a hump.
+            repeated = [
+                cell
+                for cell in partners
+                if partners[cell] >> cell & 1 and sum(s.reads >> cell & 1 for s in shapes) > 1
             ]
-            folded.append(mask_of([*twice, *(c for shape in shapes for c in bits(shape.folded))]))
+            if measure is not None and index in (owners[c] for c in bits(compiler.mask(measure))):
+                shapes.append(compiler.shape(measure))
+                partners = _partners(shapes)
+            second_derivatives.append(partners)
+            non_monotone.append(mask_of(repeated) | union(shape.non_monotone for shape in shapes))
+        designs = [self._resolver.resolve(e) for v in self.variables for e in _expressions(v)]
         return Structure(
-            owner=[positions[name] for name in self.cells],
-            largest=[cell.largest for cell in self.cells.values()],
+            owner=owners,
+            largest=[cell.response.largest for cell in self.cells],
+            target=None if measure is None else compiler.slot(measure),
             slots=compiler.depends,
-            second_derivatives=curved,
-            non_monotone=folded,
-            log_concave=[block.family.log_concave for block in blocks],
-            interacting=mask_of(
-                c
-                for block in blocks
-                for e in block.expressions
-                if len(inputs(e)) > 1
-                for c in bits(compiler.mask(e))
-            ),
-            ignored=mask_of(
-                k
-                for k, b in enumerate(blocks)
-                if b.node.is_missingness and b.node.column in unmeasured
-            ),
-            target=target,
+            second_derivatives=second_derivatives,
+            non_monotone=non_monotone,
+            log_concave=[variable.response.family.log_concave for variable in self.variables],
+            interacting=union(compiler.mask(e) for e in designs if len(inputs(e)) > 1),
+        )
+
+    def _states(self) -> RowStates:
+        def by_row(flags: list[np.ndarray]) -> np.ndarray:
+            return np.array(flags, dtype=bool).reshape(-1, len(self._data.frame)).T
+
+        return RowStates(
+            missing=by_row([cell.missing for cell in self.cells]),
+            censored=by_row([cell.censored for cell in self.cells]),
+            limited=by_row([variable.limitation.rows for variable in self.variables]),
+            absent=by_row([variable.absent for variable in self.variables]),
         )
 
 
-def _rescaled(log_slope: Expression, divisor: float) -> Expression:
-    return log_slope if divisor == 1 else ("sub", log_slope, ("const", math.log(divisor)))
+def _expressions(variable: Variable) -> list[Expression]:
+    """The design columns of a variable's predictors. Those that share theirs count once."""
+    return list(dict.fromkeys(e for each in variable.predictors for e in each.expressions))
+
+
+def _partners(shapes: list[Shape]) -> dict[int, int]:
+    """For each cell, those with which it has a second derivative."""
+    partners: dict[int, int] = defaultdict(int)
+    for a, b in frozenset().union(*(shape.pairs for shape in shapes)):
+        partners[a] |= 1 << b
+    return dict(partners)
+
+
+def _given_to_family(variable: Variable) -> Expression:
+    response = variable.response
+    if not response.continuous or response.family.standardised:
+        return response.cell
+    scale = variable.block.rescaling.scale
+    return response.column if scale == 1 else ("standard", response.column, 0.0, scale)
+
+
+def _jacobian_of_cell(variable: Variable) -> Expression:
+    """The log of the derivative of what the family is given, by what the engine draws."""
+    response = variable.response
+    if not (variable.missing.any() and response.continuous):
+        return ZERO
+    total = log_slope_of_restriction(variable.restriction or ZERO)
+    if not response.family.standardised:
+        rescaled = ("sub", response.log_slope, constant(math.log(variable.block.rescaling.scale)))
+        total = rescaled if total == ZERO else ("add", total, rescaled)
+    return total if total == ZERO else variable.as_cell(total)
+
+
+def _move_inside_limits(cell: Variable, filled: Values, rows: np.ndarray) -> None:
+    assert cell.restriction is not None
+    start = evaluate(cell.response.cell, filled) if cell.response.continuous else 0 * rows
+    filled[cell.unrestricted] = np.where(rows, start, filled.get(cell.unrestricted, 0.0))
+    inside = cell.response.to_values(evaluate(cell.restriction, filled))
+    filled[cell.name] = np.where(cell.missing & rows, inside, filled[cell.name])

@@ -9,14 +9,17 @@ from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
 from stemic.engine.integrator import Problem
 from stemic.model.assembly import Assembler, Target
-from stemic.model.dataset import Dataset, read_dataset
+from stemic.model.completing import conform
+from stemic.model.dataset import Dataset
 from stemic.model.estimable import check_estimable
 from stemic.model.frames import Schema, Values, is_missing, labels_of
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import Fixed, Layout, learn
 from stemic.model.parameter_map import Parameters
+from stemic.model.reading import read_dataset
 from stemic.model.response import Response
 from stemic.model.units import Units
+from stemic.model.variables import zero_name
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,6 +28,7 @@ class Binding:
     data: Dataset
     cells: dict[str, Response]  # the modelled columns that have something to impute
     problem: Problem
+    drawn: tuple[str, ...]  # the variable of each of the problem's cells
     notes: tuple[Note, ...] = ()  # on how the data were read
 
     @property
@@ -59,9 +63,15 @@ class Binding:
     def units(self) -> Units:
         return self.data.units
 
+    @property
+    def completed_columns(self) -> set[str]:
+        """The columns in which completed sets leave no gap."""
+        unasked = {name for name, cells in self.data.unasked.items() if cells.any()}
+        return {*self.model.modelled, *self.model.events, *self.layout.derived} - unasked
+
     def left_incomplete(self) -> list[Note]:
         """A note on the incomplete columns that no node imputes, if there are any."""
-        filled = {*self.model.modelled, *self.model.events}
+        filled = {*self.model.modelled, *self.model.events, *self.layout.derived}
         left = [
             label
             for name, label in labels_of(self.frame).items()
@@ -73,24 +83,34 @@ class Binding:
         return [remark("left incomplete", text)]
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
-        """Return each incomplete modelled column at the given rows, with its gaps drawn."""
-        if not self.cells:
-            return {}
+        """Return each column that completed sets rewrite, at these rows, with its gaps drawn."""
+        cells = dict(zip(self.drawn, self._draw_cells(theta, rows, seed), strict=True))
+        drawn = {}
+        for name, response in self.cells.items():
+            values = response.to_values(cells[name]) if name in cells else np.zeros(len(rows))
+            if zero_name(name) in cells:
+                values = np.where(cells[zero_name(name)] == 1, 0.0, values)
+            drawn[name] = np.where(self.missing[name][rows], values, self.values[name][rows])
+        for name in self.missing.keys() & self.model.events:  # an imputed time is that of an event
+            code = self.schema.statistics["event", ("col", name)]
+            drawn[name] = np.nan_to_num(self.values[name][rows], nan=code)
+        return self.conform(rows, drawn)
+
+    def _draw_cells(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
+        if not self.drawn:
+            return np.empty((0, len(rows)))
         cells = self.problem.draw(theta, rows, seed)
         if np.isnan(cells).any():
-            row = self.frame.index[rows[np.isnan(cells[0]).argmax()]]
+            row = self.frame.index[rows[np.isnan(cells).any(axis=0).argmax()]]
             raise StemicError(
                 f"Row {row!r} cannot be imputed: its observed values are impossible, or far out "
                 "of range, under the model. Check that row, or use a family with heavier tails."
             )
-        drawn = {}
-        for (name, response), cell in zip(self.cells.items(), cells, strict=True):
-            gaps = self.missing[name][rows]
-            drawn[name] = np.where(gaps, response.to_values(cell), self.values[name][rows])
-        for name in self.missing.keys() & self.model.events:  # an imputed time is that of an event
-            code = self.schema.statistics["event", ("col", name)]
-            drawn[name] = np.nan_to_num(self.values[name][rows], nan=code)
-        return drawn
+        return cells
+
+    def conform(self, rows: np.ndarray, drawn: Values) -> Values:
+        """Make imputed columns obey their limits, digits and gates, and compute derived ones."""
+        return conform(self.layout, self.data, rows, drawn)
 
 
 def learn_and_bind(
@@ -105,38 +125,27 @@ def learn_and_bind(
 
 def bind_for_fitting(layout: Layout, data: Dataset, notes: list[Note]) -> Binding:
     """Bind the data from which a layout was learnt. They must determine its parameters."""
-    cells = _cells(layout, data)
-    assembler = Assembler(layout, data, cells)
-    problem = assembler.build(None, learning=True)
-    frequencies = data.units.frequencies
-    for k, block in enumerate(layout.parameters.blocks):
-        informative = ~problem.plan.unread[problem.pattern, k] & (frequencies > 0)
-        complete = informative.copy()
-        own = [] if block.node.is_missingness else [block.node.column]
-        for name in data.missing.keys() & {*own, *block.node.formula.columns}:
-            complete &= ~data.missing[name]
-        check_estimable(
-            block,
-            problem.table,
-            slots=assembler.designs[k],
-            response=assembler.roots[k],
-            weights=frequencies,
-            counted_rows=np.flatnonzero(informative),
-            complete_rows=np.flatnonzero(complete),
-        )
-    return Binding(layout=layout, data=data, cells=cells, problem=problem, notes=tuple(notes))
+    assembler = Assembler(layout, data, for_fitting=True)
+    problem = assembler.problem()
+    check_estimable(assembler, problem, data)
+    return _binding(layout, data, assembler, problem, notes)
 
 
 def bind(layout: Layout, data: Dataset, target: Target | None = None) -> Binding:
     """Bind any rows to a layout. With a `target`, integrals also give its expectation."""
-    cells = _cells(layout, data)
-    problem = Assembler(layout, data, cells).build(target, learning=False)
-    return Binding(layout=layout, data=data, cells=cells, problem=problem)
+    assembler = Assembler(layout, data, for_fitting=False)
+    return _binding(layout, data, assembler, assembler.problem(target), [])
 
 
-def _cells(layout: Layout, data: Dataset) -> dict[str, Response]:
-    return {
-        block.node.column: block.response
-        for block in layout.parameters.blocks
-        if not block.node.is_missingness and block.node.column in data.missing
-    }
+def _binding(
+    layout: Layout, data: Dataset, assembler: Assembler, problem: Problem, notes: list[Note]
+) -> Binding:
+    blocks = [block for block in layout.parameters.blocks if not block.node.is_missingness]
+    return Binding(
+        layout=layout,
+        data=data,
+        cells={b.node.column: b.response for b in blocks if b.node.column in data.missing},
+        problem=problem,
+        drawn=tuple(cell.name for cell in assembler.cells),
+        notes=tuple(notes),
+    )

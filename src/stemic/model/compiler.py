@@ -1,144 +1,163 @@
-"""Expressions to slots of a table and instructions that keep them up to date."""
+"""Expressions to slots of a table, and instructions that keep those up to date."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from stemic.engine.program import INSTRUCTION, OPERATIONS, ZERO_SLOT
-from stemic.engine.structure import bits, mask_of
-from stemic.formula.expressions import ONE, Expression, evaluate, operands, reads
+from stemic.engine.program import AFFINE, INSTRUCTION, PRODUCT, TABULATED, ZERO_SLOT, Instruction
+from stemic.engine.structure import bits, union
+from stemic.formula.expressions import (
+    ONE,
+    ZERO,
+    Expression,
+    apply,
+    constants,
+    evaluate,
+    operands,
+    reads,
+)
+from stemic.formula.operations import OPERATIONS, Form, packed
 from stemic.model.frames import Values
-from stemic.model.response import Response
+from stemic.model.variables import Variable
 
-_MONOTONE = ("log", "log1p", "exp", "sqrt", "logit")
+_ROWS_PER_BLOCK = 2048  # transposed at a time, which stay in the processor's cache
 
 
 class Shape(NamedTuple):
     """How an expression depends on the cells, as bit masks."""
 
     reads: int
-    pairs: frozenset[tuple[int, int]]  # cells with a second derivative between them
-    folded: int  # cells in which it may not be monotone and smooth
+    pairs: frozenset[tuple[int, int]] = frozenset()  # cells with a second derivative between them
+    non_monotone: int = 0  # cells in which it may not be monotone and smooth
 
 
 class Compiler:
     """Gives each distinct expression one slot.
 
-    `cells` are the responses of the incomplete columns. `filled` is `values` with some possible
-    value in each missing cell.
+    `cells` are the variables with missing values. `values` has some possible value in each.
     """
 
-    def __init__(
-        self, cells: dict[str, Response], values: Values, filled: Values, rows: int
-    ) -> None:
-        self.cells, self.values, self.filled, self.rows = cells, values, filled, rows
-        self.numbers = {name: number for number, name in enumerate(cells)}
-        self.slots: dict[Expression, int] = {}
-        self.data: list[np.ndarray] = []
-        self.depends: list[int] = []
-        self.instructions: list[tuple[float, ...]] = []
-        self.constants: list[float] = []
+    def __init__(self, cells: list[Variable], values: Values, rows: int) -> None:
+        self._values = values
+        self._rows = rows
+        self._masks = {cell.name: 1 << number for number, cell in enumerate(cells)}
+        # How the engine gets an expression from its cell. Its first value comes from the column
+        # itself, so that recorded values stay exact.
+        self._definitions: dict[Expression, Expression | None] = {}
+        self._linear: set[Expression] = set()
+        for cell in cells:
+            self._define_from_cell(cell)
+        self._slots: dict[Expression, int] = {}
+        self._data: list[np.ndarray] = []
+        self._instructions: list[Instruction] = []
+        self._constants: list[float] = []
+        self.depends: list[int] = []  # [slot]: its cells
+        self.operations: list[str] = []  # those that instructions call
         self.shape = functools.cache(self._shape)
-        self.slot(("const", 0.0))
+        self.slot(ZERO)
         self.slot(ONE)
 
+    def _define_from_cell(self, cell: Variable) -> None:
+        response = cell.response
+        if response.continuous:
+            link = response.link
+            self._definitions[response.column] = response.transformation.inverse(link)
+            inverse_scaling = -response.centre / response.scale, 1 / response.scale
+            self._definitions[link] = ("standard", response.cell, *inverse_scaling)
+        elif response.labels:
+            self._definitions[response.column] = ("lookup", response.cell, response.level_values)
+        self._definitions[response.cell] = cell.restriction
+        # A restriction bends a cell only in rows where its node is not Gaussian anyway.
+        self._linear |= {response.cell, response.link}
+        if cell.restriction is not None:
+            self._masks[cell.unrestricted] = self._masks[cell.name]
+            self._masks[cell.name] = self.mask(cell.restriction)
+
     def mask(self, expression: Expression) -> int:
-        return mask_of(self.numbers[name] for name in reads(expression) if name in self.numbers)
+        """The cells that an expression depends on."""
+        return union(self._masks.get(name, 0) for name in reads(expression))
 
     def slot(self, expression: Expression) -> int:
-        if expression not in self.slots:
-            mask = self.mask(expression)
-            data, instruction = (
-                self._define(expression) if mask else (evaluate(expression, self.values), None)
-            )
-            self.slots[expression] = len(self.data)
-            if instruction is not None:
-                self.instructions.append((instruction[0], len(self.data), *instruction[1:]))
-            self.data.append(data)
-            self.depends.append(mask)
-        return self.slots[expression]
+        if expression in self._slots:
+            return self._slots[expression]
+        mask = self.mask(expression)
+        is_leaf = not mask or not operands(expression)
+        definition = self._definitions.get(expression, None if is_leaf else expression)
+        inputs = [] if definition is None else [self.slot(part) for part in operands(definition)]
+        if definition is expression:
+            self._data.append(apply(expression, [self._data[slot] for slot in inputs]))
+        else:
+            self._data.append(evaluate(expression, self._values))
+        slot = self._slots[expression] = len(self.depends)
+        self.depends.append(mask)
+        if definition is not None:
+            self._instructions.append(self._instruction(definition, slot, inputs))
+        return slot
+
+    def _instruction(self, definition: Expression, target: int, inputs: list[int]) -> Instruction:
+        a, b, c = [*inputs, ZERO_SLOT, ZERO_SLOT][:3]
+        match definition:
+            case ("standard", _, centre, scale):
+                return Instruction(kind=AFFINE, target=target, a=a, p=-centre / scale, q=1 / scale)
+            case ("mul", *_):
+                return Instruction(kind=PRODUCT, target=target, a=a, b=b)
+        if definition[0] not in self.operations:
+            self.operations.append(definition[0])
+        first_constant = len(self._constants)
+        self._constants += packed(constants(definition))
+        return Instruction(
+            kind=TABULATED,
+            target=target,
+            a=a,
+            b=b,
+            c=c,
+            operation=self.operations.index(definition[0]),
+            constants=first_constant,
+        )
 
     def table(self) -> np.ndarray:
-        table = np.empty((self.rows, len(self.data)))
-        columns = [np.broadcast_to(column, self.rows) for column in self.data]
-        for start in range(0, self.rows, 2048):  # in blocks that stay in the cache
-            rows = slice(start, start + 2048)
-            table[rows] = np.array([column[rows] for column in columns]).T
+        table = np.empty((self._rows, len(self._data)))
+        columns = [np.broadcast_to(column, self._rows) for column in self._data]
+        for start in range(0, self._rows, _ROWS_PER_BLOCK):
+            rows = slice(start, start + _ROWS_PER_BLOCK)
+            block = np.array([column[rows] for column in columns])
+            # What is not finite belongs to a node that does not count there, or will be recomputed.
+            block[~np.isfinite(block)] = 0.0
+            table[rows] = block.T
         return table
 
     def code(self) -> np.ndarray:
-        return np.array(self.instructions, dtype=INSTRUCTION)
+        return np.array(self._instructions, dtype=INSTRUCTION)
 
-    def _response(self, expression: Expression) -> Response | None:
-        names = reads(expression)
-        return self.cells.get(next(iter(names))) if len(names) == 1 else None
-
-    def _define(self, expression: Expression) -> tuple[np.ndarray, tuple[float, ...] | None]:
-        """Return a changing expression's present values, and the instruction that updates them."""
-        response = self._response(expression)
-        if response is not None and expression in (response.cell, response.link, response.column):
-            # From the column itself, so that observed values stay exact.
-            return evaluate(expression, self.filled), self._from_cell(expression, response)
-        operation, inputs = expression[0], [self.slot(operand) for operand in operands(expression)]
-        rest = expression[1 + len(inputs) :]
-        local = (operation, *(("col", str(slot)) for slot in inputs), *rest)
-        data = evaluate(local, {str(slot): self.data[slot] for slot in inputs})
-        match operation:
-            case "standard":
-                return data, self._instruction(
-                    "affine", inputs[0], p=-rest[0] / rest[1], q=1 / rest[1]
-                )
-            case "is":
-                return data, self._instruction("is", inputs[0], p=rest[0])
-            case "piecewise":
-                table = [*rest[0], *np.ravel(rest[1])]
-                return data, self._instruction(
-                    operation, inputs[0], table=table, shape=np.shape(rest[1])
-                )
-        return data, self._instruction(operation, inputs[0], inputs[-1])
-
-    def _from_cell(self, expression: Expression, response: Response) -> tuple[float, ...] | None:
-        if expression == response.cell:
-            return None
-        if not response.continuous:
-            return self._instruction(
-                "lookup", self.slot(response.cell), table=list(response.level_values)
-            )
-        if expression == response.link:
-            return self._instruction(
-                "affine", self.slot(response.cell), p=response.centre, q=response.scale
-            )
-        return self._instruction(
-            "exp" if response.link[0] == "log" else "expit", self.slot(response.link)
-        )
-
-    def _instruction(
-        self,
-        operation: str,
-        a: int,
-        b: int = ZERO_SLOT,
-        *,
-        p: float = 0.0,
-        q: float = 0.0,
-        table: list[float] | None = None,
-        shape: tuple[int, ...] = (0, 0),
-    ) -> tuple[float, ...]:
-        start = len(self.constants)
-        self.constants += table or []
-        return (OPERATIONS.index(operation), a, b, start, *shape, p, q)
+    def constants(self) -> np.ndarray:
+        return np.array(self._constants, dtype=float)
 
     def _shape(self, expression: Expression) -> Shape:
-        mask, response = self.mask(expression), self._response(expression)
-        if not mask or (response is not None and expression in (response.cell, response.link)):
-            return Shape(mask, frozenset(), 0)
-        operation, parts = expression[0], [self.shape(operand) for operand in operands(expression)]
+        mask = self.mask(expression)
+        if not mask or expression in self._linear:
+            return Shape(mask)
+        definition = self._definitions.get(expression, expression)
+        if definition is None or not operands(definition):
+            return Shape(mask)
+        parts = [self.shape(operand) for operand in operands(definition)]
         pairs = frozenset().union(*(part.pairs for part in parts))
-        folded = functools.reduce(int.__or__, (part.folded for part in parts), 0)
-        if operation in ("standard", "add", "sub") or (operation == "div" and not parts[1].reads):
-            return Shape(
-                mask, pairs, folded | (parts[0].reads & parts[-1].reads if parts[1:] else 0)
-            )
-        a, b = (parts[0].reads, parts[1].reads) if operation == "mul" else (mask, mask)
-        pairs |= {pair for i in bits(a) for j in bits(b) for pair in ((i, j), (j, i))}
-        return Shape(mask, pairs, folded if operation in ("col", *_MONOTONE) else folded | (a & b))
+        non_monotone = union(part.non_monotone for part in parts)
+        first = parts[0].reads
+        second = parts[1].reads if parts[1:] else 0
+        match OPERATIONS[definition[0]].form:
+            case Form.LINEAR:  # a sum of two monotone terms need not be monotone
+                return Shape(mask, pairs, non_monotone | (first & second))
+            case Form.QUOTIENT if not second:
+                return Shape(mask, pairs, non_monotone)
+            case Form.PRODUCT:
+                return Shape(mask, pairs | _between(first, second), non_monotone | (first & second))
+            case Form.CHOICE:
+                return Shape(mask, pairs | _between(first, mask), non_monotone | first)
+            case Form.MONOTONE:
+                return Shape(mask, pairs | _between(mask, mask), non_monotone)
+        return Shape(mask, pairs | _between(mask, mask), non_monotone | mask)
+
+
+def _between(some: int, others: int) -> set[tuple[int, int]]:
+    return {pair for i in bits(some) for j in bits(others) for pair in ((i, j), (j, i))}

@@ -3,35 +3,78 @@
 import dataclasses
 import functools
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stemic.core.notes import Note
-from stemic.families.registry import FINITE
 from stemic.formula.expressions import evaluate, indicator_key
-from stemic.model.design_matrix import declared_categories
-from stemic.model.frames import Schema, Values, check_frame, find_label, is_missing, labels_of
-from stemic.model.graph import ModelSpec
-from stemic.model.specification import Role
-from stemic.model.units import Units, read_units
+from stemic.model.frames import Values
+from stemic.model.units import Units
+
+
+class Interval(NamedTuple):
+    """Limits by row, infinite where there is none."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def limited(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def take(self, rows: np.ndarray) -> "Interval":
+        return Interval(self.lower[rows], self.upper[rows])
+
+    def within(self, other: "Interval") -> "Interval":
+        return Interval(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+
+    def only(self, rows: np.ndarray) -> "Interval":
+        """Keep the limits of the flagged rows."""
+        return Interval(np.where(rows, self.lower, -np.inf), np.where(rows, self.upper, np.inf))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Dataset:
-    """A frame, and the numbers that were read from it."""
+    """A frame, and the numbers that were read from it.
+
+    Attributes
+    ----------
+    values
+        A cell is exact, or else NaN.
+    censoring
+        For columns with censored cells, the open interval in which each lies.
+    unasked
+        For columns that stay empty behind a closed gate, those cells. They are not missing.
+    rewritten
+        The columns whose values are not just the frame's, as cells were deduced or censored.
+    unmeasured
+        Columns that are missing by design, so that their missingness says nothing.
+    """
 
     frame: pd.DataFrame
     values: Values
     units: Units
-    unmeasured: frozenset[str] = frozenset()  # missing by design, so their missingness says nothing
+    censoring: dict[str, Interval] = field(default_factory=dict)
+    unasked: dict[str, np.ndarray] = field(default_factory=dict)
+    rewritten: frozenset[str] = frozenset()
+    unmeasured: frozenset[str] = frozenset()
 
     @functools.cached_property
     def missing(self) -> dict[str, np.ndarray]:
-        """The missing cells of each incomplete column."""
+        """The cells to impute, censored ones included, of each column that has any."""
         gaps = {name: np.isnan(column) for name, column in self.values.items()}
+        for name, unasked in self.unasked.items():
+            gaps[name] &= ~unasked
         return {name: rows for name, rows in gaps.items() if rows.any()}
+
+    def limits_of_censored(self, name: str) -> Interval:
+        """The limits of a column's cells that are censored, and have not been given a value."""
+        unlimited = np.broadcast_to(np.inf, len(self.frame))
+        if name not in self.censoring:
+            return Interval(np.broadcast_to(-np.inf, len(self.frame)), unlimited)
+        return self.censoring[name].only(np.isnan(self.values[name]))
 
     def take(self, rows: np.ndarray) -> "Dataset":
         """Return the given rows, which may repeat, each as one subject."""
@@ -40,6 +83,8 @@ class Dataset:
             frame=self.frame.take(rows),
             values={name: column[rows] for name, column in self.values.items()},
             units=Units(np.ones(len(rows))),
+            censoring={name: limits.take(rows) for name, limits in self.censoring.items()},
+            unasked={name: cells[rows] for name, cells in self.unasked.items()},
         )
 
     def with_values(self, given: Values) -> "Dataset":
@@ -56,23 +101,3 @@ class Dataset:
         return dataclasses.replace(
             self, values=self.values | never_missing, unmeasured=frozenset(columns)
         )
-
-
-def read_dataset(
-    model: ModelSpec,
-    frame: pd.DataFrame,
-    schema: Schema,
-    weights: str | None = None,
-    notes: list[Note] | None = None,
-) -> Dataset:
-    """Read a model's columns. The schema learns the levels of any that it has not met."""
-    frame = check_frame(frame)
-    finite = [node for node in model.with_role(Role.VALUES) if node.family.support in FINITE]
-    categorical = {node.column for node in finite}
-    categorical.update(*(declared_categories(node.formula) for node in model.nodes))
-    values = schema.read(frame, model.columns, categorical, notes)
-    labels = labels_of(frame)
-    for name in model.indicators:
-        if name not in values:  # only its missingness is used, so it may hold anything
-            values[name] = np.where(is_missing(frame[find_label(labels, name)]), np.nan, 0.0)
-    return Dataset(frame=frame, values=values, units=read_units(frame, weights))

@@ -25,6 +25,7 @@ from stemic.formula.expressions import (
 )
 from stemic.formula.parsing import Factor, Formula, Syntax, Term
 from stemic.model.frames import Schema, Values, check_levels, labels_of, refuse_unseen
+from stemic.model.normal_scores import scores_term
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 500_000_000
@@ -292,6 +293,10 @@ class Designer:
         if function == "C" or function in _BASES:
             raise StemicError(f"{function}() cannot be used inside another function. Move it out.")
         inner = self._expression(argument)
+        if function == "nscore":
+            if inner[0] != "col":
+                raise StemicError("nscore() takes the name of a column.")
+            return scores_term(inner[1], self.values, self.schema)
         if function in ("log2", "log10"):
             return ("standard", ("log", inner), 0.0, math.log(int(function[3:])))
         if function not in ("center", "scale"):

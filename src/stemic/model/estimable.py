@@ -1,53 +1,81 @@
 """Refuse a node whose coefficients the rows cannot determine."""
 
-from typing import Any
-
 import numpy as np
-import scipy
 
 from stemic.core.errors import StemicError, counted, quoted
+from stemic.core.linear_algebra import dependencies
 from stemic.core.workers import one_blas_thread
+from stemic.engine.integrator import Problem
 from stemic.formula.expressions import is_logical
-from stemic.model.parameter_map import Block
+from stemic.model.assembly import Assembler
+from stemic.model.dataset import Dataset
+from stemic.model.predictors import Predictor
+from stemic.model.variables import Variable
 
-_TOLERANCE = 1e-6
-_ENOUGH_ROWS = 1000
+_TOLERANCE = 1e-6  # of a column's length: a smaller residual leaves no digits for its coefficient
+_ENOUGH_ROWS = 1000  # in which independent columns all but surely show it
+_SPARE_ROWS = 10  # beyond the columns, so that a dependence among complete rows is no accident
 
 
 @one_blas_thread()  # on a busy machine, threads make a small QR many times slower
-def check_estimable(
-    block: Block,
-    table: np.ndarray,
-    *,
-    slots: list[int],
-    response: int,
-    weights: np.ndarray,
-    counted_rows: np.ndarray,
-    complete_rows: np.ndarray,
-) -> None:
-    """Check the rows in which the node counts, and again those in which it is fully observed."""
-    name, width = block.node.name, len(block.columns)
-    used = [j for j in range(width) if block.free[j] or (j == 0 and block.ordinal)]
-    subjects, needed = weights[counted_rows].sum(), int(block.free.sum())
-    if subjects < needed + (not block.family.parameters):
+def check_estimable(assembler: Assembler, problem: Problem, data: Dataset) -> None:
+    """Check the rows in which each node counts, and again those in which it is fully observed."""
+    frequencies = data.units.frequencies
+    for index, variable in enumerate(assembler.variables):
+        node = variable.block.node
+        informative = ~problem.plan.unread[problem.pattern, index] & (frequencies > 0)
+        _check_enough_rows(variable, frequencies @ informative)
+        complete = informative & variable.exact
+        for name in data.missing.keys() & set(node.reads):
+            complete &= ~data.missing[name]
+        # The main predictors share their columns, and a constant has none to check.
+        for predictor in [
+            each for each in variable.predictors if each not in variable.block.main[1:]
+        ]:
+            _check_predictor(assembler, problem.table, variable, predictor, (informative, complete))
+
+
+def _check_enough_rows(variable: Variable, subjects: float) -> None:
+    block = variable.block
+    needed = sum(int(block.free[predictor.span].sum()) for predictor in variable.predictors)
+    if subjects < needed + (not variable.response.family.parameters):
         raise StemicError(
-            f"The node for {name!r} has {counted(needed, 'parameter')} and only "
+            f"The node for {block.node.name!r} has {counted(needed, 'parameter')} and only "
             f"{counted(subjects, 'row')} to estimate them from. Remove some of "
-            f"{quoted(block.node.formula.columns)}."
+            f"{quoted(block.node.reads)}."
         )
-    terms = [block.columns[j].name if j else None for j in used]
-    _check(name, table, counted_rows, [slots[j] for j in used], terms, False)
-    if len(complete_rows) > width + 10:
-        # Filling missing cells at random hides a dependence among incomplete columns. A level may
-        # fairly be absent from the complete rows, so only numbers are checked.
-        numeric = [j for j in used if not any(map(is_logical, block.columns[j].factors))]
-        terms, chosen = (
-            [block.columns[j].name if j else None for j in numeric],
-            [slots[j] for j in numeric],
-        )
-        if block.response.continuous:
-            terms, chosen = [*terms, name], [*chosen, response]
-        _check(name, table, complete_rows, chosen, terms, True)
+
+
+def _check_predictor(
+    assembler: Assembler,
+    table: np.ndarray,
+    variable: Variable,
+    predictor: Predictor,
+    rows: tuple[np.ndarray, np.ndarray],
+) -> None:
+    block = variable.block
+    name = block.node.name
+    is_main = predictor is block.main[0]
+    if not is_main and len(predictor.columns) == 1:
+        return
+    informative, complete = map(np.flatnonzero, rows)
+    free = block.free[predictor.span].copy()
+    free[0] |= is_main and not block.family.parameterisation.has_intercept
+    used = np.flatnonzero(free).tolist()
+    slots = [assembler.slot(expression) for expression in predictor.expressions]
+    terms = [None, *(column.name for column in predictor.columns[1:])]
+    _check(name, table, informative, [slots[j] for j in used], [terms[j] for j in used], False)
+    if len(complete) <= len(predictor.columns) + _SPARE_ROWS:
+        return
+    # Filling missing cells at random hides a dependence among incomplete columns. A level may
+    # fairly be absent from the complete rows, so only numbers are checked.
+    numeric = [j for j in used if not any(map(is_logical, predictor.columns[j].factors))]
+    slots = [slots[j] for j in numeric]
+    terms = [terms[j] for j in numeric]
+    if is_main and variable.response.continuous:
+        slots.append(assembler.compiler.slot(variable.response.cell))
+        terms.append(name)
+    _check(name, table, complete, slots, terms, True)
 
 
 def _check(
@@ -59,22 +87,17 @@ def _check(
     lenient: bool,
 ) -> None:
     enough = _ENOUGH_ROWS + len(slots)
-    if not slots or (
-        len(rows) > 2 * enough and not _dependence(table[rows[:enough]][:, slots], False)
-    ):
+    if not slots:
+        return
+    if len(rows) > 2 * enough and not _dependence(table[rows[:enough]][:, slots], False):
         return
     found = _dependence(table[rows][:, slots], lenient)
     involved = [terms[j] for j in found if terms[j] is not None]
-    if (
-        lenient
-        and found
-        and terms[found[-1]] == node
-        and found[-1] == len(slots) - 1
-        and involved[1:]
-    ):
+    is_response = lenient and involved[-1:] == [node] and found[-1] == len(slots) - 1
+    if is_response and involved[1:]:
         raise StemicError(
             f"Column {node!r} is an exact function of {quoted(involved[:-1])}, so it has no "
-            "density. Write it as a term of those columns, such as I(a + b), or drop one of them."
+            "density. Declare it with st.Derived, or drop one of them."
         )
     if len(involved) == 1:
         raise StemicError(
@@ -89,14 +112,9 @@ def _check(
 
 def _dependence(x: np.ndarray, skip_constants: bool) -> list[int]:
     """Return the first column that earlier ones span, after those that it needs."""
-    kept = np.flatnonzero(
-        (np.ptp(x, axis=0) > 0) | (np.arange(x.shape[1]) == 0) | (not skip_constants)
-    )
-    x = x[:, kept] / np.maximum(np.linalg.norm(x[:, kept], axis=0), 1e-300)
-    r: Any = np.linalg.qr(np.pad(x, ((0, max(len(kept) - len(x), 0)), (0, 0))), mode="r")
-    weak = np.flatnonzero(np.abs(np.diag(r)) < _TOLERANCE)
-    if not len(weak):
-        return []
-    j = int(weak[0])
-    loadings = scipy.linalg.solve_triangular(r[:j, :j], r[:j, j]) if j else np.empty(0)
-    return kept[[*np.flatnonzero(np.abs(loadings) > 1e-4), j]].tolist()
+    is_kept = (np.ptp(x, axis=0) > 0) | (not skip_constants)
+    is_kept[0] = True
+    kept = np.flatnonzero(is_kept)
+    gram = x[:, kept].T @ x[:, kept]
+    found = dependencies(gram, _TOLERANCE**2 * gram.diagonal())
+    return kept[[*found[min(found)], min(found)]].tolist() if found else []

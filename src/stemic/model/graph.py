@@ -1,22 +1,32 @@
 """The joint model: a directed acyclic graph of nodes."""
 
+import functools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from stemic.core.errors import StemicError, nearest
-from stemic.model.specification import NodeSpec, Role, literal
+from stemic.model.specification import Declaration, DerivedSpec, NodeSpec, Role, literal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelSpec:
     """Nodes, each after those that it reads. `make_model` puts them in that order."""
 
-    nodes: tuple[NodeSpec, ...]
+    in_order: tuple[Declaration, ...]
 
-    def replace(self, *nodes: NodeSpec) -> "ModelSpec":
+    @functools.cached_property
+    def nodes(self) -> tuple[NodeSpec, ...]:
+        """The nodes that have a likelihood."""
+        return tuple(node for node in self.in_order if isinstance(node, NodeSpec))
+
+    @functools.cached_property
+    def derived(self) -> tuple[DerivedSpec, ...]:
+        return tuple(node for node in self.in_order if isinstance(node, DerivedSpec))
+
+    def replace(self, *nodes: Declaration) -> "ModelSpec":
         """Return a model in which these nodes replace those of the same name, or are added."""
         _refuse_repeats(nodes)
-        merged = {node.name: node for node in (*self.nodes, *nodes)}
+        merged = {node.name: node for node in (*self.in_order, *nodes)}
         return make_model(*merged.values())
 
     def node(self, name: str) -> NodeSpec:
@@ -41,21 +51,24 @@ class ModelSpec:
     @property
     def columns(self) -> list[str]:
         """The columns whose values the model reads."""
-        predictors = [column for node in self.nodes for column in node.formula.columns]
-        return list(dict.fromkeys([*self.modelled, *self.events, *predictors]))
+        names = [*self.modelled, *self.events, *(derived.column for derived in self.derived)]
+        names += [column for node in self.in_order for column in node.reads]
+        for node in self.nodes:
+            names += [*node.recording.flags, *node.recording.limit_columns]
+        return list(dict.fromkeys(names))
 
     @property
     def indicators(self) -> list[str]:
         """The columns whose missingness the model reads."""
         selection = self.with_role(Role.MISSINGNESS)
-        names = [name for node in selection for name in (node.column, *node.formula.indicators)]
+        names = [name for node in selection for name in (node.column, *node.indicators)]
         return list(dict.fromkeys(names))
 
     @property
     def selecting(self) -> set[str]:
         """The columns on whose values missingness depends."""
         selection = self.with_role(Role.MISSINGNESS)
-        return {column for node in selection for column in node.formula.columns}
+        return {column for node in selection for column in node.reads}
 
     def mechanism(self, incomplete: Collection[str]) -> str:
         if any(column in incomplete for column in self.selecting):
@@ -75,50 +88,70 @@ class ModelSpec:
         return f"MAR, provided that {names} {'are' if unsure[1:] else 'is'} complete"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ModelSpec) and set(self.nodes) == set(other.nodes)
+        return isinstance(other, ModelSpec) and set(self.in_order) == set(other.in_order)
 
     def __hash__(self) -> int:
-        return hash(frozenset(self.nodes))
+        return hash(frozenset(self.in_order))
 
     def __repr__(self) -> str:
         """Return Python that declares it."""
-        lines = "".join(f"    {node!r},\n" for node in self.nodes)
+        lines = "".join(f"    {node!r},\n" for node in self.in_order)
         return f"st.Model(  # {self._describe_mechanism()}\n{lines})"
 
 
-def make_model(*nodes: NodeSpec) -> ModelSpec:
+def make_model(*nodes: Declaration) -> ModelSpec:
     """Put parents first and Missing nodes last, and otherwise keep the order given."""
-    if not nodes:
+    if not any(isinstance(node, NodeSpec) for node in nodes):
         raise StemicError("A model needs at least one node, such as Normal('y ~ x').")
     _refuse_repeats(nodes)
     owners = _owners(nodes)
-    ordered: dict[str, NodeSpec] = {}
+    ordered: dict[str, Declaration] = {}
 
-    def visit(node: NodeSpec, path: list[str]) -> None:
-        if node.name in path:
-            raise _cycle([*path[path.index(node.name) :], node.name])
+    def visit(node: Declaration, path: list[Declaration]) -> None:
+        if node in path:
+            raise _cycle([*path[path.index(node) :], node])
         if node.name in ordered:
             return
         for parent in _parents(node):
             if parent in owners:
-                visit(owners[parent], [*path, node.name])
+                _check_may_read(node, owners[parent])
+                visit(owners[parent], [*path, node])
         ordered[node.name] = node
 
-    for node in sorted(nodes, key=lambda node: node.is_missingness):
+    for node in sorted(nodes, key=lambda node: node.role is Role.MISSINGNESS):
         visit(node, [])
     return ModelSpec(tuple(ordered.values()))
 
 
-def _parents(node: NodeSpec) -> list[tuple[Role, str]]:
-    values = [(Role.VALUES, column) for column in node.formula.columns]
-    return values + [(Role.MISSINGNESS, column) for column in node.formula.indicators]
+def _parents(node: Declaration) -> list[tuple[Role, str]]:
+    values = [(Role.VALUES, column) for column in node.reads]
+    if isinstance(node, NodeSpec):
+        values += [(Role.VALUES, column) for column in node.recording.limit_columns]
+    return values + [(Role.MISSINGNESS, column) for column in node.indicators]
 
 
-def _owners(nodes: Collection[NodeSpec]) -> dict[tuple[Role, str], NodeSpec]:
+def _check_may_read(reader: Declaration, parent: Declaration) -> None:
+    """A column that stays empty behind its gate can be read only behind the same gate."""
+    if not isinstance(parent, NodeSpec) or parent.is_missingness:
+        return
+    gate = parent.recording.where
+    if gate is None or parent.recording.otherwise is not None:
+        return
+    if isinstance(reader, NodeSpec) and (
+        reader.recording.where == gate or reader.column == parent.column
+    ):
+        return
+    raise StemicError(
+        f"The node for {reader.name!r} reads {parent.column!r}, which has no value where "
+        f"{gate.text} is false. Say what it is there, as with otherwise=0."
+    )
+
+
+def _owners(nodes: Collection[Declaration]) -> dict[tuple[Role, str], Declaration]:
     """Find the node that models each column's values, and each column's missingness."""
     owners = {(node.role, node.column): node for node in nodes}
     for node in nodes:
-        if node.event is None:
+        if not isinstance(node, NodeSpec) or node.event is None:
             continue
         if (Role.VALUES, node.event) in owners:
             raise StemicError(
@@ -129,7 +162,7 @@ def _owners(nodes: Collection[NodeSpec]) -> dict[tuple[Role, str], NodeSpec]:
     return owners
 
 
-def _refuse_repeats(nodes: Iterable[NodeSpec]) -> None:
+def _refuse_repeats(nodes: Iterable[Declaration]) -> None:
     names: set[str] = set()
     for node in nodes:
         if node.name in names:
@@ -139,9 +172,17 @@ def _refuse_repeats(nodes: Iterable[NodeSpec]) -> None:
         names.add(node.name)
 
 
-def _cycle(names: list[str]) -> StemicError:
+def _cycle(nodes: list[Declaration]) -> StemicError:
+    chain = " ← ".join(node.name for node in nodes)
+    derived = [node for node in nodes if isinstance(node, DerivedSpec)]
+    if derived:
+        return StemicError(
+            f"The nodes form a cycle through the derived column {derived[0].column!r}: {chain}. "
+            f"It is computed as {derived[0].formula!r}, so it cannot help to predict its own "
+            f"parts. Remove it from the node for {nodes[nodes.index(derived[0], 1) - 1].name!r}."
+        )
     return StemicError(
-        f"The nodes form a cycle: {' ← '.join(names)}. A joint model conditions each column only "
-        "on those before it, so remove one of these predictors. Imputations still use every node "
-        "that reads a column."
+        f"The nodes form a cycle: {chain}. A joint model conditions each column only on those "
+        "before it, so remove one of these predictors. Imputations still use every node that "
+        "reads a column."
     )

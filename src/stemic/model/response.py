@@ -1,35 +1,45 @@
-"""A node's response: checked against its family, and carried to and from the engine's scale."""
+"""A node's response, and how it is carried to and from the engine's scale."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy
 
-from stemic.core.errors import StemicError, counted, quoted
-from stemic.core.notes import Note, doubt, remark
 from stemic.families.custom import safely
+from stemic.families.parameterisation import Rescaling
 from stemic.families.registry import CONTINUOUS, FINITE, Family
-from stemic.formula.expressions import ONE, Expression, evaluate
+from stemic.formula.expressions import ONE, ZERO, Expression, constant, evaluate
+from stemic.formula.ranges import TINY, WHOLE_LINE, Range
 from stemic.model.design_matrix import Designer
-from stemic.model.frames import labels_of, refuse
+from stemic.model.events import event_code
+from stemic.model.gates import Gate
+from stemic.model.predictors import moments
 from stemic.model.specification import NodeSpec
+from stemic.model.transformation import OF_SUPPORT, Transformation
+
+_TRIAL_VALUES = 200  # of a column, on which starts for a user's family are compared
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Response:
-    """The engine imputes `cell`: a standardised link value, a level's position or a count."""
+    """The engine imputes `cell`: a standardised link value, a level's position or a count.
+
+    Where a column has a gate, zeros or heaps, this describes the amount behind them.
+    """
 
     family: Family
     column: Expression
     cell: Expression
     centre: float = 0.0
     scale: float = 1.0
+    transformation: Transformation = field(default_factory=Transformation)
     labels: list[Any] = field(default_factory=list)
     level_values: tuple[float, ...] = ()
-    event: Expression = ONE
+    event: Expression = ONE  # whether a time is exact, and not right-censored
     largest: float = 0.0  # of a count
+    gate: Gate | None = None
+    range: Range = WHOLE_LINE  # of what can be imputed
 
     @property
     def continuous(self) -> bool:
@@ -38,18 +48,14 @@ class Response:
     @property
     def link(self) -> Expression:
         """The column on the scale where its support is the whole line."""
-        function = {"positive": "log", "unit": "logit"}.get(self.family.support)
-        return (function, self.column) if function else self.column
+        return self.transformation.forward(self.column)
 
     @property
     def log_slope(self) -> Expression:
         """The log of the derivative of the column with respect to its cell."""
-        result: Expression = ("const", math.log(self.scale))
-        if self.family.support != "real":
-            result = ("add", result, ("log", self.column))
-        if self.family.support == "unit":
-            result = ("add", result, ("log", ("sub", ONE, self.column)))
-        return result
+        of_link = self.transformation.log_slope(self.column)
+        of_scale = constant(math.log(self.scale))
+        return of_scale if of_link == ZERO else ("add", of_scale, of_link)
 
     def to_values(self, cells: np.ndarray) -> np.ndarray:
         """Turn the engine's cells into the column's numbers."""
@@ -57,211 +63,154 @@ class Response:
             return np.array(self.level_values)[cells.astype(int)]
         return self.from_link(self.centre + self.scale * cells) if self.continuous else cells
 
+    def to_cells(self, values: np.ndarray) -> np.ndarray:
+        """Standardise a continuous column's numbers, or its limits."""
+        return (self.to_link(values) - self.centre) / self.scale
+
     def to_link(self, values: np.ndarray) -> np.ndarray:
-        return evaluate(self.link, {self.column[1]: values})
+        return self.transformation.to_link(values)
 
     def from_link(self, link: np.ndarray) -> np.ndarray:
-        """Invert `link`, staying strictly inside the support."""
-        if self.family.support == "positive":
-            return np.exp(np.clip(link, -700, 700))
-        if self.family.support == "unit":
-            return scipy.special.expit(np.clip(link, -700, 36))
-        return link
+        return self.transformation.from_link(link)
 
 
-def check_response(node: NodeSpec, designer: Designer) -> None:
-    """Refuse values that a node's family cannot take."""
+def describe_response(node: NodeSpec, gate: Gate | None, designer: Designer) -> Response:
+    """`designer` sees the node's column only where it records an amount."""
+    family = node.family
     if node.is_missingness:
-        return
-    family, name = node.family, node.column
+        indicator = ("missing", node.column)
+        labels = ["observed", "missing"]
+        return Response(family=family, column=indicator, cell=indicator, labels=labels, gate=gate)
     if family.support in FINITE:
-        designer.levels(("col", name))  # which refuses a level that the schema has not seen
-        return
-    if (levels := designer.schema.levels[name]) is not None:
-        raise StemicError(
-            f"Column {name!r} holds text or categories, such as {levels[0]!r}, and {family.name} "
-            f"needs numbers. Use {'Bernoulli' if len(levels) == 2 else 'Multinomial or Ordinal'}."
-        )
-    values = designer.values[name]
-    bad, fault, remedy = family.outside(values)
-    refuse(name, bad, values, f"{fault}, where {family.name} has no likelihood", remedy)
-    if node.event is not None:
-        _check_events(node, designer)
-
-
-def check_estimable_response(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
-    """Refuse a response that could not inform its node. New rows, which may be few, need not."""
-    name = node.column
-    values = designer.values[name]
-    if np.isnan(values).all():
-        raise StemicError(
-            f"Column {name!r} has no observed value, so nothing about it can be estimated. "
-            "Remove it from the model."
-        )
-    if node.is_missingness:
-        if not evaluate(("missing", name), designer.values).any():
-            raise StemicError(f"Column {name!r} has no missing value. Remove its Missing node.")
-    elif node.family.support in FINITE:
-        _check_levels(node, designer, notes)
-    elif np.nanmin(values) == np.nanmax(values):
-        raise StemicError(f"Column {name!r} is constant. Remove its node and its terms.")
-    if node.event is not None:
-        _note_censoring(node, designer, notes)
-
-
-def describe_response(node: NodeSpec, designer: Designer) -> Response:
-    family, name = node.family, node.column
-    if node.is_missingness:
-        indicator = ("missing", name)
-        return Response(family, indicator, indicator, labels=["observed", "missing"])
-    column = ("col", name)
-    if family.support in FINITE:
-        labels, values = zip(*designer.levels(column), strict=True)
-        is_text = designer.schema.levels[name] is not None
-        cell = column if is_text else ("code", column, values)
-        return Response(family, column, cell, labels=list(labels), level_values=values)
+        return _describe_levels(node, gate, designer)
     if family.support == "count":
-        centre, scale = moments(designer, ("log", ("add", column, ("const", 0.5))))
-        largest = designer.schema.recall(
-            "largest", column, lambda: float(np.nanmax(designer.values[name]))
+        return _describe_count(node, gate, designer)
+    return _describe_continuous(node, gate, designer)
+
+
+def _describe_levels(node: NodeSpec, gate: Gate | None, designer: Designer) -> Response:
+    column = ("col", node.column)
+    levels = designer.levels(column)
+    is_coded = designer.schema.levels[node.column] is not None  # so its numbers are positions
+    if gate is not None:  # `otherwise` is among the column's levels, but perhaps not the node's
+        own = designer.schema.recall(
+            "own levels", column, lambda: np.unique(designer.observed(column)).tolist()
         )
-        return Response(family, column, column, centre, scale, largest=largest)
-    link = Response(family, column, column).link
+        levels = [(label, value) for label, value in levels if value in own]
+        is_coded = False
+    values = tuple(value for _, value in levels)
+    return Response(
+        family=node.family,
+        column=column,
+        cell=column if is_coded else ("code", column, values),
+        labels=[label for label, _ in levels],
+        level_values=values,
+        range=Range(min(values), max(values)),
+        gate=gate,
+    )
+
+
+def _describe_count(node: NodeSpec, gate: Gate | None, designer: Designer) -> Response:
+    column = ("col", node.column)
+    centre, scale = moments(designer, ("log", ("add", column, constant(0.5))))
+    largest = designer.schema.recall(
+        "largest", column, lambda: float(designer.observed(column).max())
+    )
+    return Response(
+        family=node.family,
+        column=column,
+        cell=column,
+        centre=centre,
+        scale=scale,
+        largest=largest,
+        range=_within_bounds(node, 0.0, math.inf),
+        gate=gate,
+    )
+
+
+def _describe_continuous(node: NodeSpec, gate: Gate | None, designer: Designer) -> Response:
+    column = ("col", node.column)
+    if node.family.learns_transformation:
+        learnt = designer.schema.statistics["normal scores", column]
+        transformation = Transformation.from_plain_values(*learnt)
+    else:
+        transformation = OF_SUPPORT[node.family.support]
+    link = transformation.forward(column)
     centre, scale = moments(designer, link)
     event = ONE
     if node.event is not None:
         code = event_code(node.event, designer, None)
-        event = ("or", ("missing", name), ("is", ("col", node.event), code))
-    return Response(family, column, ("standard", link, centre, scale), centre, scale, event=event)
-
-
-def moments(designer: Designer, expression: Expression) -> list[float]:
-    """The mean and the standard deviation (1 if there is none) of what is observed."""
-
-    def learn() -> list[float]:
-        observed = designer.observed(expression)
-        if not len(observed):
-            return [0.0, 1.0]
-        if observed.min() == observed.max():
-            return [float(observed[0]), 1.0]
-        return [float(observed.mean()), float(observed.std())]
-
-    return designer.schema.recall("scaling", expression, learn)
-
-
-def _check_levels(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
-    family, name = node.family, node.column
-    labels = [label for label, _ in designer.levels(("col", name))]
-    if len(labels) < 2:
-        raise StemicError(
-            f"Column {name!r} is constant at {labels[0]!r}. Remove its node and its terms."
-        )
-    if family.support == "binary" and len(labels) > 2:
-        raise StemicError(
-            f"Column {name!r} has {len(labels)} levels ({quoted(labels, 5)}) and {family.name} "
-            "needs two. Use Multinomial or Ordinal, or recode it."
-        )
-    is_text = designer.schema.levels[name] is not None
-    if family.support == "ordered" and is_text and len(labels) > 2:
-        dtype = designer.frame[labels_of(designer.frame)[name]].dtype
-        if not getattr(dtype, "ordered", False):
-            finding = (
-                f"Column {name!r} has no declared order, so its levels were taken as "
-                f"{' < '.join(map(str, labels))}."
-            )
-            advice = "If that is wrong, make it an ordered categorical."
-            notes.append(doubt("undeclared order", finding, advice))
-
-
-def event_code(name: str, designer: Designer, notes: list[Note] | None) -> float:
-    """Check an event column, and return the value that marks an event."""
-    events = designer.values[name]
-    remedy = "Code it 1 for an event and 0 for a censored time."
-    if (levels := designer.schema.levels[name]) is not None:
-        raise StemicError(f"The event column {name!r} holds text, such as {levels[0]!r}. {remedy}")
-    used = set(events[~np.isnan(events)].tolist())
-    code = designer.schema.recall("event", ("col", name), lambda: 2.0 if used == {1, 2} else 1.0)
-    other = ~np.isin(events, [code - 1, code]) & ~np.isnan(events)
-    refuse(name, other, events, "other than 0 or 1", remedy)
-    if notes is not None and code not in used:
-        raise StemicError(f"The event column {name!r} records no event. {remedy}")
-    if notes is not None and code == 2:
-        finding = f"The event column {name!r} is coded 1 and 2, and 2 was taken as the event."
-        notes.append(remark("event coding", finding))
-    return code
-
-
-def _untimed(node: NodeSpec, designer: Designer) -> np.ndarray:
-    was_missing = evaluate(("missing", node.column), designer.values) > 0
-    return was_missing | np.isnan(designer.values[node.column])
-
-
-def _check_events(node: NodeSpec, designer: Designer) -> None:
-    name = str(node.event)
-    event_code(name, designer, None)
-    events = designer.values[name]
-    refuse(
-        name,
-        np.isnan(events) & ~_untimed(node, designer),
-        events,
-        "missing where the time is known",
-        "An event indicator cannot be imputed without a model of censoring. Code it 0 to treat "
-        "those times as censored.",
+        event = ("or", ("missing", node.column), ("is", ("col", node.event), code))
+    return Response(
+        family=node.family,
+        column=column,
+        cell=("standard", link, centre, scale),
+        centre=centre,
+        scale=scale,
+        transformation=transformation,
+        event=event,
+        range=_open(_within_bounds(node, transformation.lower, transformation.upper)),
+        gate=gate,
     )
 
 
-def _note_censoring(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
-    name = str(node.event)
-    censored = designer.values[name] == event_code(name, designer, notes) - 1
-    untimed = _untimed(node, designer)
-    if untimed.any() and censored.any():
-        finding = f"Column {node.column!r} lacks {counted(untimed.sum(), 'time')}."
-        advice = (
-            f"These rows are fitted and imputed as uncensored event times, whatever {name!r} "
-            "says, because censoring is not modelled."
-        )
-        notes.append(doubt("missing times", finding, advice))
+def _within_bounds(node: NodeSpec, low: float, high: float) -> Range:
+    lower, upper = node.recording.bounds
+    if node.family.learns_transformation:
+        return Range(low, high)
+    return Range(
+        max(low, lower) if isinstance(lower, int | float) else low,
+        min(high, upper) if isinstance(upper, int | float) else high,
+    )
 
 
-def starting_point(response: Response, designer: Designer) -> list[float]:
-    """Return the linear predictor's natural scale, an intercept, and unconstrained parameters."""
+def _open(closed: Range) -> Range:
+    """A density never gives the ends of its range."""
+    low, high = closed
+    if math.isfinite(low):
+        low = TINY if low == 0 else math.nextafter(low, math.inf)
+    return Range(low, math.nextafter(high, -math.inf) if math.isfinite(high) else high)
+
+
+def starting_point(response: Response, rescaling: Rescaling, designer: Designer) -> list[float]:
+    """Return the main predictors' natural scale, their intercept, and the further predictors'."""
     family = response.family
-
-    def extras(spread: float) -> list[float]:
-        return [
-            math.log(family.start.get(name, spread)) if kind == "positive" else 0.0
-            for name, kind in family.parameters.items()
-        ]
-
-    if family.support == "ordered":
-        levels = len(response.labels)
-        cuts = scipy.special.logit(np.arange(1, levels) / levels)
-        return [1.0, 0.0, cuts[0], *np.log(np.diff(cuts))]
-    if family.standardised or family.support in FINITE:
-        return [1.0, 0.0, *extras(1.0)]
-    if family.power:
-        return [response.scale, 0.0, *extras(response.scale)]
-    if family.built_in:
-        return [1.0, response.centre, *extras(1.0)]
-
-    def search() -> list[float]:
-        # A user's link is unknown, so try those in common use.
-        y = evaluate(response.column, designer.values)
-        y = y[~np.isnan(y)]
-        mean, spread = moments(designer, response.column)
-        links = [(spread, mean), (1.0, response.centre), (1.0, -response.centre), (1.0, 0.0)]
-        starts = [[*link, *extras(s)] for link in links for s in (1.0, response.scale, 3.0)]
-        return max(
-            starts, key=lambda start: _log_likelihood(family, y[:: len(y) // 200 + 1], start[1:])
+    if not family.built_in and family.support not in FINITE:
+        return designer.schema.recall(
+            "start", response.column, lambda: _search_for_start(response, designer)
         )
+    parameterisation = family.parameterisation
+    start = parameterisation.start(Rescaling(response.centre, response.scale), rescaling)
+    further = parameterisation.further_starts(response.labels) or _further(family, start.spread)
+    return [start.unit, start.intercept, *further]
 
-    return designer.schema.recall("start", response.column, search)
 
-
-def _log_likelihood(family: Family, y: np.ndarray, u: list[float]) -> float:
-    assert family.logpdf is not None
-    kinds = family.parameters.values()
-    natural = [
-        math.exp(v) if kind == "positive" else v for v, kind in zip(u[1:], kinds, strict=True)
+def _further(family: Family, spread: float) -> list[float]:
+    return [
+        math.log(family.start.get(name, spread)) if support == "positive" else 0.0
+        for name, support in family.parameters.items()
     ]
-    return sum(safely(family.logpdf, value, u[0], *natural) for value in y.tolist())
+
+
+def _search_for_start(response: Response, designer: Designer) -> list[float]:
+    """A user's link is unknown, so try those in common use."""
+    family = response.family
+    recorded = evaluate(response.column, designer.values)
+    recorded = recorded[~np.isnan(recorded)]
+    sample = recorded[:: len(recorded) // _TRIAL_VALUES + 1].tolist()
+    mean, spread = moments(designer, response.column)
+    # The identity, a log or a logit, the log of a rate, and a last resort.
+    links = [(spread, mean), (1.0, response.centre), (1.0, -response.centre), (1.0, 0.0)]
+    spreads = (1.0, response.scale, 3.0)
+
+    def log_likelihood(start: list[float]) -> float:
+        assert family.logpdf is not None
+        _, eta, *unconstrained = start
+        further = [
+            math.exp(value) if support == "positive" else value
+            for value, support in zip(unconstrained, family.parameters.values(), strict=True)
+        ]
+        return sum(safely(family.logpdf, y, eta, *further) for y in sample)
+
+    starts = [[*link, *_further(family, spread)] for link in links for spread in spreads]
+    return max(starts, key=log_likelihood)

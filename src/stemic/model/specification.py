@@ -3,14 +3,24 @@
 import dataclasses
 import enum
 import json
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from stemic.core.errors import StemicError, check_choice
-from stemic.families.registry import Family, find_family
+from stemic.core.errors import StemicError, check_choice, nearest
+from stemic.families.registry import FINITE, Family, find_family
 from stemic.formula.parsing import Factor, Formula, Term, parse, quote
+from stemic.model.recording import (
+    OPTIONS,
+    Recording,
+    one_factor,
+    read_condition,
+    read_digits,
+    read_recording,
+)
 
+_EQUATION = re.compile(r"\s*(?P<left>`.+?`|[^`=~]+?)\s*=(?!=)\s*(?P<right>.+?)\s*", re.DOTALL)
 _FAMILY_OF_LINK = {"logit": "Bernoulli", "probit": "Probit"}
 
 
@@ -30,6 +40,7 @@ class NodeSpec:
     family: Family
     formula: Formula
     event: str | None = None  # the column that tells an exact time from a right-censored one
+    recording: Recording = field(default_factory=Recording)
 
     @property
     def is_missingness(self) -> bool:
@@ -57,18 +68,40 @@ class NodeSpec:
             options["event"] = self.event
         if self.is_missingness and self.link != "logit":
             options["link"] = self.link
-        return options
+        return options | self.recording.options
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.formula, *self.recording.submodels]
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The columns on whose values its distribution depends."""
+        columns = [column for formula in self.formulas for column in formula.columns]
+        return tuple(dict.fromkeys([*columns, *self.recording.gate_columns]))
+
+    @property
+    def indicators(self) -> tuple[str, ...]:
+        """The columns on whose missingness it depends."""
+        return tuple(dict.fromkeys([*self.formula.indicators, *self.recording.gate_indicators]))
 
     def with_formula(self, formula: Formula) -> "NodeSpec":
         # Parsed again, so that its terms are in the order in which its `repr` would put them.
-        return dataclasses.replace(self, formula=parse(str(formula)))
+        return dataclasses.replace(self, formula=parse(str(formula), specials=("offset",)))
 
     def with_terms(self, terms: Iterable[Term]) -> "NodeSpec":
         return self.with_formula(dataclasses.replace(self.formula, terms=tuple(terms)))
 
     def _meaning(self) -> tuple[Any, ...]:
-        terms = frozenset(term.key for term in self.formula.terms)
-        return self.name, self.family.name, self.event, self.formula.intercept, terms
+        terms = frozenset(term.key for term in self.formula.terms), frozenset(self.formula.offsets)
+        return (
+            self.name,
+            self.family.name,
+            self.event,
+            self.recording,
+            self.formula.intercept,
+            terms,
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, NodeSpec) and self._meaning() == other._meaning()
@@ -78,17 +111,83 @@ class NodeSpec:
 
     def __repr__(self) -> str:
         """Return Python that declares it."""
-        arguments = [literal(str(self.formula))]
-        arguments += [f"{option}={literal(value)}" for option, value in self.options.items()]
-        prefix = "st." if self.family.built_in else ""
-        return f"{prefix}{self.kind}({', '.join(arguments)})"
+        return f"st.{_call(self)}" if self.family.built_in else _call(self)
 
 
-def literal(text: str) -> str:
-    """Spell text as Python on one line, whatever it holds."""
-    if text.isprintable():
-        return json.dumps(text, ensure_ascii=False)
-    return repr(text)
+@dataclass(frozen=True, kw_only=True, repr=False)
+class DerivedSpec:
+    """A column that is computed from others. It has no likelihood."""
+
+    column: str
+    text: str = field(compare=False)  # of the arithmetic
+    factor: Factor
+    digits: int | None = None
+
+    role = Role.VALUES
+    kind = "Derived"
+    indicators = ()
+
+    @property
+    def name(self) -> str:
+        return self.column
+
+    @property
+    def formula(self) -> str:
+        return f"{quote(self.column)} = {self.text}"
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return self.factor.columns
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {} if self.digits is None else {"digits": self.digits}
+
+    def __repr__(self) -> str:
+        return f"st.{_call(self)}"
+
+
+Declaration = NodeSpec | DerivedSpec
+
+
+def _call(node: Declaration) -> str:
+    arguments = [literal(str(node.formula))]
+    arguments += [f"{option}={literal(value)}" for option, value in node.options.items()]
+    return f"{node.kind}({', '.join(arguments)})"
+
+
+def literal(value: Any) -> str:
+    """Spell a value as Python on one line, whatever text it holds."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(literal, value))})"
+    if isinstance(value, str) and value.isprintable():
+        return json.dumps(value, ensure_ascii=False)
+    return repr(value)
+
+
+def declare(kind: Family | str, formula: str, **options: Any) -> Declaration:
+    """Make a node or a derived column, as the class of that name would."""
+    if kind == "Derived":
+        return make_derived(formula, **options)
+    return make_node(kind, formula, **options)
+
+
+def make_derived(formula: Any, digits: Any = None) -> DerivedSpec:
+    sides = _EQUATION.fullmatch(formula) if isinstance(formula, str) else None
+    if sides is None:
+        raise StemicError(f"Derived takes an equation such as 'total = a + b', not {formula!r}.")
+    left = one_factor(sides["left"])
+    right = one_factor(sides["right"])
+    if left.syntax[0] != "col" or right.indicators:
+        raise StemicError(
+            f"{formula!r} must have one column on the left, and no missing() on the right."
+        )
+    return DerivedSpec(
+        column=left.columns[0],
+        text=sides["right"],
+        factor=right,
+        digits=None if digits is None else read_digits("digits", digits),
+    )
 
 
 def make_node(kind: Family | str, formula: str, **options: Any) -> NodeSpec:
@@ -99,7 +198,7 @@ def make_node(kind: Family | str, formula: str, **options: Any) -> NodeSpec:
     return _values_node(family, formula, **options)
 
 
-def _missingness_node(text: str, link: str = "logit") -> NodeSpec:
+def _missingness_node(text: str, link: str = "logit", where: str | None = None) -> NodeSpec:
     check_choice("link", link, tuple(_FAMILY_OF_LINK))
     formula = parse(text)
     match [response.syntax for response in formula.responses]:
@@ -109,12 +208,15 @@ def _missingness_node(text: str, link: str = "logit") -> NodeSpec:
                 column=column,
                 family=find_family(_FAMILY_OF_LINK[link]),
                 formula=_with_response(formula, column),
+                recording=Recording(
+                    where=None if where is None else read_condition("where", where)
+                ),
             )
     raise _not_one_column(text)
 
 
-def _values_node(family: Family, text: str, event: Any = None) -> NodeSpec:
-    formula = parse(text)
+def _values_node(family: Family, text: str, event: Any = None, **options: Any) -> NodeSpec:
+    formula = parse(text, specials=() if family.support in FINITE else ("offset",))
     match [response.syntax for response in formula.responses]:
         case [("col", column)]:
             pass
@@ -127,19 +229,28 @@ def _values_node(family: Family, text: str, event: Any = None) -> NodeSpec:
             )
         case _:
             raise _not_one_column(text)
-    if formula.indicators:
-        raise StemicError(
-            f"The node for {column!r} uses missing({formula.indicators[0]}), which only a "
-            "Missing node can. To let a column's missingness depend on values, give it a "
-            "Missing node."
-        )
-    return NodeSpec(
+    if unknown := sorted(options.keys() - OPTIONS):
+        option = unknown[0]
+        raise StemicError(f"{family.name} has no option {option!r}. {nearest(option, OPTIONS)}")
+    node = NodeSpec(
         role=Role.VALUES,
         column=column,
         family=family,
         formula=_with_response(formula, column),
         event=None if event is None else str(event),
+        recording=read_recording(family, column, options),
     )
+    if node.indicators:
+        raise StemicError(
+            f"The node for {column!r} uses missing({node.indicators[0]}), which only a Missing "
+            "node can. To let a column's missingness depend on values, give it a Missing node."
+        )
+    if node.recording.flags and (node.event is not None or node.recording.clipped.given):
+        raise StemicError(
+            f"The node for {column!r} has flagged limits beside event= or clipped=, so it is not "
+            "clear which values imputation should replace. Flag them all with below= and above=."
+        )
+    return node
 
 
 def _with_response(formula: Formula, column: str) -> Formula:

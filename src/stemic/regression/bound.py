@@ -52,15 +52,10 @@ class _Expressions:
 class BoundRegression:
     """Runs a regression on chosen rows of a frame, with drawn values in place of missing ones.
 
-    Parameters
-    ----------
-    levels
-        Those of the imputation model, so that both code text alike.
-    restandardise
-        Whether center(), scale() and poly() are computed afresh on each data set, as they would
-        be if the user ran the analysis on it. Predictions must then be made from
-        `Estimate.for_prediction`. Knots are always those of the frame, because coefficients of
-        different splines cannot be pooled.
+    center(), scale() and poly() are computed afresh on each data set, as they would be if the user
+    ran the analysis on it, so predictions are made from `Estimate.for_prediction`. Knots are those
+    of the frame, because the coefficients of different splines cannot be pooled. `levels` are
+    those of the imputation model, so that both code text alike.
     """
 
     def __init__(
@@ -68,8 +63,6 @@ class BoundRegression:
         regression: RegressionSpec,
         frame: pd.DataFrame,
         levels: Mapping[str, list[Any] | None],
-        *,
-        restandardise: bool = False,
     ) -> None:
         self.regression = regression
         self.notes: list[Note] = []
@@ -86,7 +79,7 @@ class BoundRegression:
         self._intercept = not self.columns[0].factors
         self._expressions = _expressions(regression, designer)
         self._strata = [labelled(factor, designer) for factor in regression.formula.strata]
-        self._restandardise = restandardise and bool(self._factors_calling(_STANDARDISING))
+        self._restandardise = bool(self._factors_calling(_STANDARDISING))
         if regression.is_cox:
             self._event_code = event_code(str(regression.event), designer, self.notes)
         self._note_outcome(designer)
@@ -117,13 +110,6 @@ class BoundRegression:
             )
             advice = "To place them yourself, give knots=, lower_bound= and upper_bound=."
             self.notes.append(remark("fixed basis", finding, advice))
-        standardised = self._incomplete(self._factors_calling(_STANDARDISING))
-        if standardised and not self._restandardise:
-            finding = (
-                f"In {quoted(standardised)}, the mean and standard deviation are those of the "
-                "recorded values, not those of each completed data set."
-            )
-            self.notes.append(remark("fixed basis", finding))
 
     def _incomplete(self, factors: list[Factor]) -> list[str]:
         return [f.name for f in factors if any(np.isnan(self.values[c]).any() for c in f.columns)]

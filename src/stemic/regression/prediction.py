@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from stemic.core.errors import StemicError
 from stemic.formula.expressions import evaluate
 from stemic.model.design_matrix import Designer, matrix
-from stemic.model.frames import Schema, check_frame, refuse
+from stemic.model.frames import Schema, refuse
 from stemic.regression.expressions import right_side
 from stemic.regression.specification import RegressionSpec
 
@@ -25,7 +24,6 @@ class Predictor:
 
     def at(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' design and their offsets. A hazard ratio needs no stratum."""
-        rows = check_frame(rows)
         unstratified = replace(self.regression.formula, strata=())
         values = self.schema.read(rows, unstratified.columns)
         for name, column in values.items():
@@ -35,16 +33,6 @@ class Predictor:
         shown = right.columns[1:] if self.regression.is_cox else right.columns
         offsets = np.zeros(len(rows)) if right.offset is None else evaluate(right.offset, values)
         return matrix(shown, values, len(rows)) - self.centre, offsets - self.offset_centre
-
-    def design(self, rows: pd.DataFrame) -> np.ndarray:
-        """Return the design, for a caller that adds no offset."""
-        design, offsets = self.at(rows)
-        if offsets.any():
-            raise StemicError(
-                "These predictions cannot include an offset. Give rows in which it is 0, such as "
-                "one unit of exposure."
-            )
-        return design
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         if self.regression.family == "gaussian":

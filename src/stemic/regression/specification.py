@@ -60,6 +60,18 @@ class RegressionSpec:
         return parse(self.text, ("offset", "strata") if self.is_cox else ("offset",))
 
     @functools.cached_property
+    def formula_for_imputing(self) -> Formula:
+        """The formula with its offsets and strata as terms, which imputations must respect too."""
+        formula = self.formula
+        codes = [term.code for term in formula.terms]
+        codes += [f.code if f.syntax[0] == "col" else f"{{{f.code}}}" for f in formula.offsets]
+        codes += [f.code if "C" in f.functions else f"C({f.code})" for f in formula.strata]
+        if len(codes) == len(formula.terms):
+            return formula
+        terms = parse(f"y ~ {' + '.join(codes)}").terms
+        return dataclasses.replace(formula, terms=terms, offsets=(), strata=())
+
+    @functools.cached_property
     def kept(self) -> frozenset[frozenset[Factor]]:
         """The keys of the terms that selection must keep."""
         return frozenset(self._find(name).key for name in self.keep)

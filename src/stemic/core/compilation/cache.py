@@ -12,9 +12,11 @@ _PACKAGE = Path(__file__).parents[2]
 # All that compiled code may call or read outside its own folder.
 SHARED_SOURCES = (
     "core/compilation/*.py",
+    "engine/operations.py",
     "engine/program.py",
     "families/native.py",
     "families/special.py",
+    "formula/operations.py",
 )
 # Reassociation lets sums vectorise. Infinities and NaN keep their meaning.
 OPTIONS: dict[str, Any] = {

@@ -5,8 +5,11 @@ A node is known by its `index` in the program, or by its position `k` in a group
 
 import math
 
+import numpy as np
+
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.instructions import run_code
+from stemic.engine.kernels.limits import limited_log_density, needs_tails
 from stemic.engine.kernels.linalg import copy
 from stemic.engine.kernels.state import State
 from stemic.engine.program import Cell, Group, Node
@@ -120,38 +123,43 @@ def log_density(state: State, group: Group, first: int) -> float:
     for k in range(first, signed(group.size)):
         index = index_at(state, group, k)
         node = state.program.nodes[index]
-        y = row[node.response]
         if k < group.gaussians:
-            residual = y - predictor_value(state, group, k, node, 0)
+            residual = row[node.response] - predictor_value(state, group, k, node, 0)
             log_sigma = state.density.eta[node.first_predictor + 1]
             total -= 0.5 * residual * residual * state.density.precision[index]
             total -= log_sigma + HALF_LOG_2PI
         else:
             update_predictors(state, group, k, node)
-            total += _family(state, index, y, row[node.event], 0) + row[node.jacobian]
+            total += _node_value(state, index, row, 0) + row[node.constraint]
+            total += row[node.jacobian] if row[node.exact] else 0.0
     return possible(total)
 
 
 @leaf
-def _family(state: State, index: int, y: float, event: float, order: int) -> float:
-    """Call a node's family at its predictors' present values."""
+def _node_value(state: State, index: int, row: np.ndarray, order: int) -> float:
+    """Evaluate a node at its predictors' present values."""
     density = state.density
     node = state.program.nodes[index]
+    if node.limited:
+        return limited_log_density(state, index, row, order)
     predictors = (density.eta, node.first_predictor, node.predictors)
-    return call_family(density.families[index], y, event, predictors, order, density.derivatives)
+    address = density.families[index]
+    y = row[node.response]
+    return call_family(address, y, row[node.event], predictors, order, density.derivatives)
 
 
 @leaf
-def node_derivatives(state: State, index: int, y: float, event: float) -> float:
+def node_derivatives(state: State, index: int, row: np.ndarray) -> float:
     """Return a node's log-density, and leave its gradient and Hessian in `derivatives`."""
     node = state.program.nodes[index]
-    if node.normal:
-        return _normal_derivatives(state, index, y)
-    if node.analytic:
-        return _family(state, index, y, event, 2)
-    value, at_edge = _central_differences(state, index, y, event)
+    if node.normal and not node.limited:
+        return _normal_derivatives(state, index, row[node.response])
+    lacks_tail_derivatives = node.limited and not node.analytic_tail and needs_tails(node, row)
+    if node.analytic and not lacks_tail_derivatives:
+        return _node_value(state, index, row, 2)
+    value, at_edge = _central_differences(state, index, row)
     if at_edge:
-        _one_sided_differences(state, index, y, event)
+        _one_sided_differences(state, index, row)
     return value
 
 
@@ -179,14 +187,14 @@ def _difference_step(state: State, node: Node, j: int) -> float:
 
 
 @on_demand
-def _central_differences(state: State, index: int, y: float, event: float) -> tuple[float, bool]:
+def _central_differences(state: State, index: int, row: np.ndarray) -> tuple[float, bool]:
     """Return the log-density, and whether it is possible here but not one step away."""
     node = state.program.nodes[index]
     n = signed(node.predictors)
     eta = state.density.eta[node.first_predictor :]
     gradient = state.density.derivatives
     hessian = gradient[n:]
-    centre = _family(state, index, y, event, 0)
+    centre = _node_value(state, index, row, 0)
     at_edge = False
     for i in range(n):
         eta_i = eta[i]
@@ -195,9 +203,9 @@ def _central_differences(state: State, index: int, y: float, event: float) -> tu
             eta_j = eta[j]
             step_j = _difference_step(state, node, j)
             eta[i], eta[j] = eta_i + step_i, eta_j + step_j
-            above = _family(state, index, y, event, 0)
+            above = _node_value(state, index, row, 0)
             eta[i], eta[j] = eta_i - step_i, eta_j - step_j
-            below = _family(state, index, y, event, 0)
+            below = _node_value(state, index, row, 0)
             eta[i], eta[j] = eta_i, eta_j
             difference = above - 2 * centre + below
             at_edge |= not _is_finite(difference)
@@ -211,7 +219,7 @@ def _central_differences(state: State, index: int, y: float, event: float) -> tu
 
 
 @on_demand
-def _one_sided_differences(state: State, index: int, y: float, event: float) -> None:
+def _one_sided_differences(state: State, index: int, row: np.ndarray) -> None:
     """Differentiate a little inside the edge of what is possible, and extrapolate to the point."""
     node = state.program.nodes[index]
     n = signed(node.predictors)
@@ -223,10 +231,10 @@ def _one_sided_differences(state: State, index: int, y: float, event: float) -> 
         shift = 0.0
         for outward in (-reach, reach):
             eta[i] = saved[i] + outward
-            if not _is_finite(_family(state, index, y, event, 0)):
+            if not _is_finite(_node_value(state, index, row, 0)):
                 shift -= outward
         eta[i] = saved[i] + shift
-    _central_differences(state, index, y, event)
+    _central_differences(state, index, row)
     derivatives = state.density.derivatives
     for i in range(n):
         for j in range(n):

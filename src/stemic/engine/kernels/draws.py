@@ -40,7 +40,7 @@ def draw_rows(
             sweep(state, pattern)
         drawn &= _draw_groups(state, pattern.unread, pattern.changed, seed, i)
         for cell in range(len(cells)):
-            out[cell, i] = state.row[cells[cell].slot] if drawn else math.nan
+            out[cell, i] = state.row[cells[cell].reported] if drawn else math.nan
 
 
 @step

@@ -31,13 +31,12 @@ class Evaluation:
     lattice_tolerance: float
     seed: int
     replicates: int
-    target_cell: int  # or -1
     target_slot: int
     # The results, which start at zero. All but the last have one value a row.
     log_likelihood: np.ndarray
     lattice_variance: np.ndarray
     hermite_error: np.ndarray
-    expectation: np.ndarray  # of the target
+    expectation: np.ndarray  # of the target, where a group holds it
     derivatives: Derivatives
 
 
@@ -60,7 +59,7 @@ def integrate_rows(state: State, evaluation: Evaluation, start: int, stop: int) 
             else:
                 value = log_density(state, group, 0)
             evaluation.log_likelihood[i] += value
-            if evaluation.target_cell >= 0:
+            if group.holds_target:
                 _record_expectation(state, group, evaluation, i)
             if evaluation.derivatives.order and value > -math.inf:
                 add_derivatives(state, group, weight, evaluation.derivatives)
@@ -97,19 +96,10 @@ def _integrate_to_tolerance(state: State, group: Group, evaluation: Evaluation, 
     return value
 
 
-@step
-def _has_cell(state: State, group: Group, cell: int) -> bool:
-    for position in range(cell_count(group)):
-        if state.plan.items[group.cells + position] == cell:
-            return True
-    return False
-
-
 @on_demand
 def _record_expectation(state: State, group: Group, evaluation: Evaluation, i: int) -> None:
-    """Average the target over the points of a group just integrated, if it holds the target."""
-    if not _has_cell(state, group, evaluation.target_cell):
-        return
+    """Average the target over the points of a group just integrated."""
+    evaluation.expectation[i] = 0.0
     combination = NO_COMBINATION
     for point in range(state.quadrature.size):
         weight = state.quadrature.weights[point]

@@ -83,7 +83,7 @@ def _add_row(state: State, group: Group, weight: float, order: int) -> None:
         index = index_at(state, group, k)
         node = state.program.nodes[index]
         update_predictors(state, group, k, node)
-        node_derivatives(state, index, state.row[node.response], state.row[node.event])
+        node_derivatives(state, index, state.row)
         start = moments.starts[k]
         for a in range(start, moments.starts[k + 1]):
             column = state.row[moments.slot[a]]

@@ -118,8 +118,7 @@ def _objective(state: State, sample: Sample, index: int) -> float:
         if weight == 0 or state.plan.unread[sample.pattern[i], index]:
             continue
         _load_row(state, sample, node, i)
-        y = sample.table[i, node.response]
-        total += weight * node_derivatives(state, index, y, sample.table[i, node.event])
+        total += weight * node_derivatives(state, index, sample.table[i])
         _add_row(state, sample, node, weight)
     return possible(total)
 

@@ -16,6 +16,15 @@ class Rules:
     lattices: np.ndarray  # [rule]: the number of points, then the generating vector
 
 
+@dataclass(frozen=True, kw_only=True)
+class Addresses:
+    """Where the compiled code is that a program calls."""
+
+    families: np.ndarray
+    tails: np.ndarray
+    operations: np.ndarray
+
+
 class Sizes:
     """The largest of everything that a plan can ask for."""
 
@@ -36,19 +45,25 @@ class Density:
     """The current row's predictors."""
 
     families: np.ndarray  # [node]: the address of its family's code
+    tails: np.ndarray  # [node]: that of its distribution function, or 0
     eta: np.ndarray  # [predictor]: its value
     offset: np.ndarray  # [predictor]: the part of it that the group's cells leave alone
     precision: np.ndarray  # [node]: 1 / sigma², if it is Gaussian
     derivatives: np.ndarray  # one node's gradient, and then its Hessian, in its predictors
     saved: np.ndarray  # one node's predictors, while numerical derivatives move them
+    of_range: np.ndarray  # the same, of the log probability of its range
+    of_tail: np.ndarray  # and of one tail
 
-    def __init__(self, sizes: Sizes, families: np.ndarray) -> None:
-        self.families = families
+    def __init__(self, sizes: Sizes, addresses: Addresses) -> None:
+        self.families = addresses.families
+        self.tails = addresses.tails
         self.eta = np.empty(sizes.predictors)
         self.offset = np.empty(sizes.predictors)
         self.precision = np.empty(sizes.nodes)
         self.derivatives = np.empty(sizes.arguments * (sizes.arguments + 1))
         self.saved = np.empty(sizes.arguments)
+        self.of_range = np.empty_like(self.derivatives)
+        self.of_tail = np.empty_like(self.derivatives)
 
 
 @dataclass(init=False)
@@ -172,6 +187,7 @@ class State:
     program: Program
     plan: Plan
     rules: Rules
+    operations: np.ndarray  # the address of each that instructions call
     theta: np.ndarray
     row: np.ndarray
     random: np.ndarray  # the generator's one word
@@ -183,7 +199,7 @@ class State:
 
 
 def new_state(
-    *, program: Program, plan: Plan, rules: Rules, families: np.ndarray, slots: int, points: int
+    *, program: Program, plan: Plan, rules: Rules, addresses: Addresses, slots: int, points: int
 ) -> State:
     """Allocate for rows of so many `slots`, and integrals of so many `points`."""
     sizes = Sizes(program, plan)
@@ -191,10 +207,11 @@ def new_state(
         program=program,
         plan=plan,
         rules=rules,
+        operations=addresses.operations,
         theta=np.empty(sizes.parameters),
         row=np.empty(slots),
         random=np.zeros(1, dtype=np.uint64),
-        density=Density(sizes, families),
+        density=Density(sizes, addresses),
         gaussian=Gaussian(sizes),
         proposal=Proposal(sizes),
         quadrature=Quadrature(sizes, points),

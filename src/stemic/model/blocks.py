@@ -1,0 +1,234 @@
+"""One node's table of predictors, and its parameters."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stemic.core.errors import StemicError, nearest
+from stemic.families.parameterisation import Rescaling
+from stemic.families.registry import Family
+from stemic.formula.parsing import Formula
+from stemic.model.design_matrix import Column, Designer
+from stemic.model.predictors import INTERCEPT, Predictor, standardise
+from stemic.model.response import Response, starting_point
+from stemic.model.specification import NodeSpec
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Block:
+    """The arrays have an entry for each of the predictors' coefficients, end to end."""
+
+    node: NodeSpec
+    response: Response
+    main: list[Predictor]  # that the formula describes: one, or one for each level but the first
+    further: list[Predictor]  # the family's other parameters, each a constant or a submodel
+    zero: Predictor | None  # the log odds of an exact zero
+    rescaling: Rescaling
+    names: list[str]
+    visible: np.ndarray
+    free: np.ndarray
+    start: np.ndarray
+    fixed: dict[int, float]  # by position, on the user's scale
+
+    @property
+    def family(self) -> Family:
+        return self.node.family
+
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [*self.main, *self.further, *([self.zero] if self.zero else [])]
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns of the node's formula."""
+        return self.main[0].columns
+
+    @property
+    def slopes(self) -> int:
+        """The number of the formula's coefficients, which come first."""
+        return self.main[-1].span.stop
+
+    @property
+    def log_scale(self) -> int | None:
+        """The position of log sigma in a location-scale family, unless sigma varies by row."""
+        is_constant = self.family.standardised and len(self.further[0].columns) == 1
+        return self.slopes if is_constant else None
+
+    def for_each_parameter(self, of_predictor: Callable[[Predictor], Any]) -> np.ndarray:
+        """Repeat something of each predictor for each of its coefficients."""
+        sizes = [len(predictor.columns) for predictor in self.predictors]
+        return np.repeat(list(map(of_predictor, self.predictors)), sizes)
+
+    def position(self, term: str) -> int:
+        return _position(self.node, self.names, self.visible, term)
+
+    def to_user(self, theta: np.ndarray) -> np.ndarray:
+        """Map rows of engine parameters to the data's own scale. It is analytic in them."""
+        parts = [theta[:, predictor.span] @ predictor.mixing.T for predictor in self.predictors]
+        of_family = parts[: len(self.main) + len(self.further)]
+        self.family.parameterisation.to_user(of_family, self.rescaling)
+        return np.hstack(
+            [
+                np.exp(part) if predictor.is_log else part
+                for predictor, part in zip(self.predictors, parts, strict=True)
+            ]
+        )
+
+
+class _Row(NamedTuple):
+    """A row of the table of predictors, before it is known which coefficients are fixed."""
+
+    columns: list[Column]
+    names: list[str]
+    shows_intercept: bool = True
+    is_log: bool = False
+    offsets: int = 0  # how many of the last columns have a coefficient of 1
+
+    @property
+    def known(self) -> dict[int, float]:
+        """The coefficients that the formula settles, and that are not shown."""
+        offsets = range(len(self.columns) - self.offsets, len(self.columns))
+        return dict.fromkeys(offsets, 1.0) | ({} if self.shows_intercept else {0: 0.0})
+
+
+def make_block(
+    node: NodeSpec, response: Response, designer: Designer, held: Mapping[str, float]
+) -> Block:
+    """Lay out a node's parameters, with those named in `held` fixed at its values."""
+    parameterisation = node.family.parameterisation
+    main = [
+        _row_of_terms(node.formula, prefix, designer, parameterisation.has_intercept)
+        for prefix in parameterisation.prefixes(response.labels)
+    ]
+    further = _further_rows(node, response, designer, taken=main[0].names)
+    zero = node.recording.zero
+    rows = main + further + ([_row_of_terms(zero.formula, "zero:", designer)] if zero else [])
+
+    names = [name for row in rows for name in row.names]
+    ends = np.cumsum([0, *(len(row.names) for row in rows)]).tolist()
+    known = {ends[i] + j: value for i, row in enumerate(rows) for j, value in row.known.items()}
+    visible = ~np.isin(np.arange(len(names)), list(known))
+    fixed = {_position(node, names, visible, term): value for term, value in held.items()}
+    free = visible.copy()
+    free[list(fixed)] = False
+
+    last_of_family = ends[len(main) + len(further)] - 1
+    rescaling = parameterisation.rescaling(
+        Rescaling(response.centre, response.scale), holds_any=not free[:last_of_family].all()
+    )
+    unit, intercept, *further_starts = starting_point(response, rescaling, designer)
+    intercepts = [intercept] * len(main) + further_starts + ([0.0] if zero else [])
+    start = np.zeros(len(names))
+    start[ends[:-1]] = intercepts
+
+    # The main predictors share their columns, so each of those must be free in all to absorb.
+    absorbs = np.logical_and.reduce(np.split(free[: ends[len(main)]], len(main)))
+    absorbs[0] |= not parameterisation.has_intercept
+    predictors = []
+    for i, row in enumerate(rows):
+        span = slice(ends[i], ends[i + 1])
+        is_main = i < len(main)
+        expressions, mixing = standardise(row.columns, absorbs if is_main else free[span], designer)
+        predictors.append(
+            Predictor(
+                columns=row.columns,
+                span=span,
+                expressions=expressions,
+                mixing=mixing,
+                unit=unit if is_main else 1.0,
+                is_log=row.is_log,
+            )
+        )
+    block = Block(
+        node=node,
+        response=response,
+        main=predictors[: len(main)],
+        further=predictors[len(main) : len(main) + len(further)],
+        zero=predictors[-1] if zero else None,
+        rescaling=rescaling,
+        names=names,
+        visible=visible,
+        free=free,
+        start=start,
+        fixed=fixed,
+    )
+    return dataclasses.replace(block, start=_with_held_values(block, known | fixed))
+
+
+def _row_of_terms(
+    formula: Formula, prefix: str, designer: Designer, has_intercept: bool = True
+) -> _Row:
+    columns = designer.design(formula, None if has_intercept else True)
+    if not columns or columns[0].factors:
+        columns = [INTERCEPT, *columns]
+    columns += [
+        Column(f"offset({offset.name})", f"offset({offset.name})", (designer.scalar(offset),))
+        for offset in formula.offsets
+    ]
+    return _Row(
+        columns,
+        [prefix + column.name for column in columns],
+        shows_intercept=has_intercept and formula.intercept,
+        offsets=len(formula.offsets),
+    )
+
+
+def _further_rows(
+    node: NodeSpec, response: Response, designer: Designer, taken: Sequence[str]
+) -> list[_Row]:
+    family = node.family
+    rows = []
+    for name, support in family.parameterisation.further(
+        family.parameters, response.labels
+    ).items():
+        if name == family.dispersion and node.recording.scale is not None:
+            rows.append(_row_of_terms(node.recording.scale.formula, "scale:", designer))
+        else:
+            distinct = f"({name})" if name in taken else name
+            rows.append(_Row([INTERCEPT], [distinct], is_log=support == "positive"))
+    return rows
+
+
+def _position(node: NodeSpec, names: Sequence[str], visible: np.ndarray, term: str) -> int:
+    """Find a parameter by its name, forgiving the spaces and backticks of a formula."""
+
+    def bare(name: str) -> str:
+        return name.replace(" ", "").replace("`", "")
+
+    shown = [i for i in range(len(names)) if visible[i]]
+    matches = [i for i in shown if names[i] == term]
+    matches = matches or [i for i in shown if bare(names[i]) == bare(term)]
+    if len(matches) != 1:
+        choices = [names[i] for i in shown]
+        raise StemicError(
+            f"The node {node.name!r} has no parameter {term!r}. {nearest(term, choices)}"
+        )
+    return matches[0]
+
+
+def _with_held_values(block: Block, held: dict[int, float]) -> np.ndarray:
+    """Return the start, with each parameter that is not free at its value on the engine's scale."""
+    start = block.start.copy()
+    for index, predictor in enumerate(block.predictors):
+        for column in np.flatnonzero(~block.free[predictor.span]).tolist():
+            position = predictor.span.start + column
+            value = _unconstrained(block, position, held[position], predictor.is_log)
+            if predictor is not block.zero:
+                parameterisation = block.family.parameterisation
+                value = parameterisation.to_engine(value, index, column, block.rescaling)
+            start[position] = value / predictor.mixing[column, column]
+    return start
+
+
+def _unconstrained(block: Block, position: int, value: float, is_log: bool) -> float:
+    name = f"({block.node.name!r}, {block.names[position]!r})"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise StemicError(f"The fixed value of {name} must be a finite number, not {value!r}.")
+    if is_log and value <= 0:
+        raise StemicError(f"The fixed value of {name} must be positive, not {value!r}.")
+    return math.log(value) if is_log else value
