@@ -18,7 +18,7 @@ from stemic.formula.terms import Factor, Syntax, column_factor
 from stemic.formula.tokens import MAX_DEPTH, Kind, Phrase, Token, shorten, text_of, unparsable
 
 MATH = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
-FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "nscore", "missing")
+FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "nscore", "missing", "random")
 SPECIALS = ("offset", "strata")
 
 _WITH_OPTIONS = ("C", "poly", "bs", "cr")
@@ -32,7 +32,7 @@ _FROM_R = {
     "ns": "Write cr(x, df=4) for a natural spline.",
     "is.na": "Write missing(x).",
     "Surv": "Put the time on the left, and name the event column with event=.",
-    "cluster": "For a variance that allows for clusters, give a statsmodels function as analysis.",
+    "cluster": "Give the clusters a random intercept, as in 'y ~ x + (1 | school)'.",
 }
 _OPERATORS = {
     ast.Add: "add",
@@ -89,6 +89,8 @@ class _Reader:
         for token in phrase:
             if token.text == "%in%":
                 raise StemicError("'%in%' cannot test values. Write I(g == 'a' | g == 'b').")
+            if token.text == "||":
+                raise StemicError("'||' is not for columns. Write '|'.")
             if token.text == "#":
                 raise unparsable("it holds a #")
             if token.text.startswith(".") and words[-1:] == [")"]:
@@ -273,8 +275,8 @@ def _call(function: str, arguments: list[Syntax], options: list[tuple[str, Synta
         raise StemicError(f"{function}() takes one column or expression.")
     if function == "I":
         return arguments[0]
-    if function == "missing" and arguments[0][0] != "col":
-        raise StemicError("missing() takes the name of a column.")
+    if function in ("missing", "random") and arguments[0][0] != "col":
+        raise StemicError(f"{function}() takes the name of a column.")
     constants = [("const", _constant(argument)) for argument in arguments[1:]]
     keywords = tuple((name, _constant(value)) for name, value in options)
     return ("call", function, (arguments[0], *constants), keywords)

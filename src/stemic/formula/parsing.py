@@ -11,10 +11,11 @@ from typing import Any
 
 from stemic.core.errors import StemicError
 from stemic.formula.factors import Special, read_factor
-from stemic.formula.terms import Factor, Formula, Syntax, Term, quote
+from stemic.formula.grouping import Bracket, check_together, separated, with_brackets
+from stemic.formula.terms import Factor, Formula, RandomEffects, Syntax, Term, quote
 from stemic.formula.tokens import Kind, Token, scan, shorten, unparsable
 
-__all__ = ["Factor", "Formula", "Syntax", "Term", "parse", "quote"]
+__all__ = ["Factor", "Formula", "RandomEffects", "Syntax", "Term", "parse", "quote"]
 
 MAX_LENGTH = 20_000
 MAX_TERMS = 2_000
@@ -24,18 +25,22 @@ _SUPPORTED_IN = {
     "offset": "A node or an analysis takes it, as in st.Poisson('k ~ x + offset(log(t))').",
     "strata": "A Cox analysis takes it, as in st.Regression('t ~ x + strata(site)', 'cox', "
     "event='died'). Elsewhere, write C(site).",
+    "random": "A node's formula takes it, as in st.Normal('y ~ x + random(x)').",
+    "|": "A node's formula takes them, as in st.Normal('y ~ x + (1 | school)'). For a few groups, "
+    "write C(group).",
 }
 
 # Terms in their order. The value lists a term's factors by number, and the key has those bits set.
 _Terms = dict[int, tuple[int, ...]]
+_Part = Factor | Special | Bracket  # what a placeholder stands for
 _Node = Any  # of formulaic's tree: a token, or an operator with its arguments
 
 
 def parse(text: str, specials: Collection[str] = ()) -> Formula:
     """Parse ``"response ~ terms"``, allowing only the known functions. Nothing is evaluated.
 
-    `specials` lists those of "offset" and "strata" that the caller will use. The others are
-    refused, so that none can be ignored.
+    `specials` lists those of "offset", "strata", "random" (the function) and "|" (brackets of
+    random effects) that the caller will use. The others are refused, so that none can be ignored.
     """
     if not isinstance(text, str):
         raise StemicError(f"A formula is text such as 'y ~ x + z', not {text!r}.")
@@ -46,9 +51,7 @@ def parse(text: str, specials: Collection[str] = ()) -> Formula:
         )
     try:
         formula = _parse(text)
-        for function, used in (("offset", formula.offsets), ("strata", formula.strata)):
-            if used and function not in specials:
-                raise StemicError(f"{function}() is not supported here. {_SUPPORTED_IN[function]}")
+        _check_specials(formula, specials)
     except (RecursionError, MemoryError):
         fault = "a term is too long. Compute it as a column first."
     except StemicError as error:
@@ -56,6 +59,17 @@ def parse(text: str, specials: Collection[str] = ()) -> Formula:
     else:
         return formula
     raise StemicError(f"In the formula {shorten(text)!r}: {fault}")
+
+
+def _check_specials(formula: Formula, allowed: Collection[str]) -> None:
+    if any(factor.shared_effects for factor in formula.responses):
+        raise StemicError("the left of '~' must name the response.")
+    uses = {"offset": formula.offsets, "strata": formula.strata, "random": formula.shared_effects}
+    for function, used in uses.items():
+        if used and function not in allowed:
+            raise StemicError(f"{function}() is not supported here. {_SUPPORTED_IN[function]}")
+    if formula.random and "|" not in allowed:
+        raise StemicError(f"random effects are not supported here. {_SUPPORTED_IN['|']}")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -67,15 +81,20 @@ def _parse(text: str) -> Formula:
     intercept = True
     terms: _Terms = {}
     specials: list[Special] = []
+    random: list[RandomEffects] = []
     for added, node in _summands(right):
+        part = _factor_at(node, factors)
         if _is_one(node):
             intercept = added
-        elif added and isinstance(special := _factor_at(node, factors), Special):
-            specials.append(special)
+        elif added and isinstance(part, Special):
+            specials.append(part)
+        elif added and isinstance(part, Bracket):
+            random += _random_effects(part)
         else:
             terms = _combine(terms, added, expansion.terms(node))
     if not expansion.nesting.keys() <= terms.keys():
         raise _ambiguous_nesting()
+    check_together(random)
     by_degree = sorted(terms.values(), key=len)
     return Formula(
         responses=responses,
@@ -83,15 +102,28 @@ def _parse(text: str) -> Formula:
         intercept=intercept,
         offsets=_arguments(specials, "offset"),
         strata=_arguments(specials, "strata"),
+        random=tuple(random),
     )
 
 
-def _outline(text: str) -> tuple[str, list[Factor | Special]]:
+def _random_effects(bracket: Bracket) -> list[RandomEffects]:
+    inside = _parse(f"y ~ {bracket.effects}")
+    if inside.offsets or inside.strata or inside.shared_effects:
+        raise StemicError("offset(), strata() and random() cannot have a random slope.")
+    effects = RandomEffects(inside.terms, inside.intercept, bracket.cluster)
+    if not (effects.terms or effects.intercept):
+        raise StemicError(f"{effects} holds no random effect. Remove it.")
+    return [effects] if bracket.correlated else separated(effects)
+
+
+def _outline(text: str) -> tuple[str, list[_Part]]:
     """Return the formula with f0, f1, ... in place of its distinct factors, and those factors."""
-    numbers: dict[tuple[Factor | Special, str], int] = {}
+    numbers: dict[tuple[_Part, str], int] = {}
     words = []
-    for piece in scan(text):
-        if not isinstance(piece, Token):
+    for piece in with_brackets(scan(text)):
+        if isinstance(piece, Bracket):
+            words.append(f"f{numbers.setdefault((piece, piece.cluster), len(numbers))}")
+        elif not isinstance(piece, Token):
             factor = read_factor(piece)
             name = factor.name if isinstance(factor, Factor) else factor.function
             words.append(f"f{numbers.setdefault((factor, name), len(numbers))}")
@@ -107,10 +139,11 @@ def _sides(outline: str) -> tuple[_Node, _Node]:
 
     if "~" not in outline:
         raise StemicError("it has no '~'. Write 'response ~ terms', or 'response ~ 1'.")
-    if re.search(r"\( [01] (\+[^()|]*)?\|", outline):
-        raise StemicError("random effects are not supported. For a few groups, write C(group).")
     if "|" in outline:
-        raise StemicError("'|' is not supported between terms. Join terms with '+'.")
+        raise StemicError(
+            "'|' is not supported between terms. Join terms with '+', and put random effects in "
+            "brackets, as in 'y ~ x + (1 | school)'."
+        )
     if re.search(r"[&!<>=]", outline):
         raise StemicError("a comparison or a condition goes inside I(...), as in I(x > 0).")
     if re.search(r"[:*/^%] [-+]", outline):
@@ -124,7 +157,7 @@ def _sides(outline: str) -> tuple[_Node, _Node]:
     return tree.args[0], tree.args[1]
 
 
-def _responses(left: _Node, factors: list[Factor | Special]) -> tuple[Factor, ...]:
+def _responses(left: _Node, factors: list[_Part]) -> tuple[Factor, ...]:
     responses = []
     for added, node in _summands(left):
         factor = _factor_at(node, factors)
@@ -164,7 +197,7 @@ def _number_at(node: _Node) -> int | None:
     return int(node.token[1:]) if is_factor else None
 
 
-def _factor_at(node: _Node, factors: list[Factor | Special]) -> Factor | Special | None:
+def _factor_at(node: _Node, factors: list[_Part]) -> _Part | None:
     number = _number_at(node)
     return None if number is None else factors[number]
 
@@ -197,13 +230,15 @@ def _combine(terms: _Terms, added: bool, others: _Terms) -> _Terms:
 class _Expansion:
     """Multiplies out the operators between terms."""
 
-    def __init__(self, factors: list[Factor | Special]) -> None:
+    def __init__(self, factors: list[_Part]) -> None:
         self.factors = factors
         self.products = 0
         self.nesting: _Terms = {}  # what formulaic would add for %in%, and R would not
 
     def factor(self, number: int) -> Factor:
         factor = self.factors[number]
+        if isinstance(factor, Bracket):
+            raise StemicError("random effects can only be added, as in 'y ~ x + (1 + x | school)'.")
         if isinstance(factor, Special):
             raise StemicError(
                 f"{factor.function}() can only be added, with '+'. It has no coefficient to "

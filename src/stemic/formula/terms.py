@@ -1,4 +1,4 @@
-"""What a formula is made of: factors, their products, offsets and strata."""
+"""What a formula is made of: factors, their products, offsets, strata and random effects."""
 
 import keyword
 import re
@@ -20,12 +20,17 @@ class Factor:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns whose values it reads."""
-        return _names(self.syntax, indicators=False)
+        return _columns(self.syntax)
 
     @property
     def indicators(self) -> tuple[str, ...]:
         """The columns whose missingness it reads."""
-        return _names(self.syntax, indicators=True)
+        return _arguments_of("missing", self.syntax)
+
+    @property
+    def shared_effects(self) -> tuple[str, ...]:
+        """The columns whose nodes' random intercepts it reads, through random()."""
+        return _arguments_of("random", self.syntax)
 
     @property
     def functions(self) -> frozenset[str]:
@@ -60,17 +65,40 @@ class Term:
 
 
 @dataclass(frozen=True)
+class RandomEffects:
+    """One bracket, such as ``(1 + x | school)``: coefficients that vary by cluster, and correlate.
+
+    Those of different brackets are independent. ``(1 + x || school)`` is read as two brackets.
+    """
+
+    terms: tuple[Term, ...]
+    intercept: bool
+    cluster: str  # the column of labels
+
+    def __str__(self) -> str:
+        inside = ["1" if self.intercept else "0", *(term.code for term in self.terms)]
+        return f"({' + '.join(inside)} | {quote(self.cluster)})"
+
+
+@dataclass(frozen=True)
 class Formula:
     responses: tuple[Factor, ...]
     terms: tuple[Term, ...]
     intercept: bool
     offsets: tuple[Factor, ...] = ()  # the arguments of offset(), added to the linear predictor
     strata: tuple[Factor, ...] = ()  # the arguments of strata(), whose values are crossed
+    random: tuple[RandomEffects, ...] = ()  # all have the same cluster, and none shares a term
+
+    @property
+    def cluster(self) -> str | None:
+        """The column of labels that its random effects follow. It is not among `columns`."""
+        return self.random[0].cluster if self.random else None
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """All the factors of the right side, with its offsets and strata."""
-        in_terms = [factor for term in self.terms for factor in term.factors]
+        """All the factors of the right side, with its random slopes, offsets and strata."""
+        slopes = [term for effects in self.random for term in effects.terms]
+        in_terms = [factor for term in (*self.terms, *slopes) for factor in term.factors]
         return tuple(dict.fromkeys([*in_terms, *self.offsets, *self.strata]))
 
     @property
@@ -82,11 +110,16 @@ class Formula:
     def indicators(self) -> tuple[str, ...]:
         return _union(factor.indicators for factor in self.factors)
 
+    @property
+    def shared_effects(self) -> tuple[str, ...]:
+        return _union(factor.shared_effects for factor in self.factors)
+
     def __str__(self) -> str:
         right = [] if self.intercept else ["0"]
         right += [term.code for term in self.terms]
         right += [f"offset({factor.code})" for factor in self.offsets]
         right += [f"strata({factor.code})" for factor in self.strata]
+        right += map(str, self.random)
         left = " + ".join(factor.code for factor in self.responses)
         return f"{left} ~ {' + '.join(right) or '1'}"
 
@@ -117,17 +150,27 @@ def _union(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for group in groups for name in group))
 
 
-def _names(syntax: Syntax, indicators: bool) -> tuple[str, ...]:
+def _columns(syntax: Syntax) -> tuple[str, ...]:
     match syntax:
-        case ("const", _):
+        case ("const", _) | ("call", "missing" | "random", _, _):
             return ()
         case ("col", name):
-            return () if indicators else (name,)
-        case ("call", "missing", (("col", name),), _):
-            return (name,) if indicators else ()
+            return (name,)
         case ("call", _, (first, *_), _):
-            return _names(first, indicators)
-    return _union(_names(side, indicators) for side in syntax[1:])
+            return _columns(first)
+    return _union(map(_columns, syntax[1:]))
+
+
+def _arguments_of(function: str, syntax: Syntax) -> tuple[str, ...]:
+    """The columns that are named in calls of a function which takes only a name."""
+    match syntax:
+        case ("const" | "col", _):
+            return ()
+        case ("call", called, (("col", name),), _) if called == function:
+            return (name,)
+        case ("call", _, (first, *_), _):
+            return _arguments_of(function, first)
+    return _union(_arguments_of(function, side) for side in syntax[1:])
 
 
 def _functions(syntax: Syntax) -> frozenset[str]:

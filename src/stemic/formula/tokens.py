@@ -87,8 +87,8 @@ def _check_tokens(tokens: list[Token]) -> None:
     for token in tokens:
         if token.text in ("`", "'", '"'):
             raise unparsable(f"a {token.text} is never closed")
-        if token.text in ("&&", "||"):
-            raise StemicError(f"'{token.text}' is not for columns. Write '{token.text[0]}'.")
+        if token.text == "&&":
+            raise StemicError("'&&' is not for columns. Write '&'.")
         depth += (token.text in _OPENING) - (token.text in _CLOSING)
         if depth > MAX_DEPTH:
             raise StemicError(f"brackets nest more than {MAX_DEPTH} deep. Simplify it.")
