@@ -32,6 +32,7 @@ class Runner:
 
     def __init__(self, binding: Binding, analysis: Analysis, imputing: bool = True) -> None:
         self.binding = binding
+        self.units = binding.units
         self.design = None
         self.predictor = None
         if isinstance(analysis, RegressionSpec):
@@ -66,8 +67,12 @@ class Runner:
             frame = self._completer.frame(rows, drawn, keep_index=False)
         else:
             order = np.argsort(rows, kind="stable")  # a sorted index stays so, and can be sliced
+            rows = rows[order]
             in_order = {name: values[order] for name, values in drawn.items()}
-            frame = relabel(self._completer.frame(rows[order], in_order), labels)
+            frame = relabel(self._completer.frame(rows, in_order), labels)
+        if (clusters := self.units.clusters) is not None:
+            label = labels_of(frame)[clusters.column]
+            frame[label] = clusters.labels_of_copies(rows, self.units.copies(rows))
         return read_result(self._function(frame), variance=False)
 
     def row_labels(self, rows: np.ndarray, drawn: Values, rng: np.random.Generator) -> RowLabels:

@@ -94,13 +94,13 @@ def efron(replicates: Replicates, weights: Weights, alpha: float) -> Combined:
     """Liu et al. (2019), equations 2.2 and 2.3. Resamples are drawn again, not stored."""
     resamples = replicates.resamples
     assert resamples is not None
-    n = resamples.n_subjects
+    n = resamples.n_units
     draws = finite(combine(replicates.draws, weights))[:, 0]
     b = np.isfinite(draws).sum(axis=0)
     estimate = np.nanmean(draws, axis=0)
     deviations = np.nan_to_num(draws - estimate)
 
-    covariances = np.zeros((n, len(b)))  # of each subject's count with each estimate
+    covariances = np.zeros((n, len(b)))  # of each unit's count with each estimate
     squares = np.empty(len(draws))
     size = max(min(_BLOCK_CELLS // n, _BLOCK_RESAMPLES), 1)
     for start in range(0, len(draws), size):

@@ -39,7 +39,7 @@ def infer(
     root = root_seed(seed)
     notes = _unused(fit, method, m, b)
     m = _imputations(method, m)
-    b = _resamples(method, b, best.nobs)
+    b = _resamples(method, b, best.binding.units.n_units)
     with one_blas_thread():
         if method == "complete_case":
             runner = Runner(best.binding, analysis, imputing=False)

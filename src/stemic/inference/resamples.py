@@ -1,4 +1,4 @@
-"""Which subjects each bootstrap resample holds. Nothing else in this package picks them."""
+"""Which units each bootstrap resample holds. Nothing else in this package picks them."""
 
 from dataclasses import dataclass
 
@@ -14,19 +14,19 @@ RESAMPLE = 3  # the key of a resample's random stream
 class Resamples:
     """Resample i depends only on the seed and i: any worker can draw it, and draw it again."""
 
-    n_subjects: int
+    n_units: int
     root: int
 
     @classmethod
     def of(cls, units: Units, root: int) -> "Resamples":
-        return cls(n_subjects=len(units.subjects), root=root)
+        return cls(n_units=units.n_units, root=root)
 
     def draw(self, index: int) -> tuple[np.ndarray, np.random.Generator]:
-        """Return positions in `Units.subjects`, and the stream for the resample's later steps."""
+        """Return the chosen units, and the stream for the resample's later steps."""
         rng = stream(self.root, RESAMPLE, index)
-        return resample(rng, self.n_subjects), rng
+        return resample(rng, self.n_units), rng
 
     def counts(self, index: int) -> np.ndarray:
-        """How often a resample holds each subject."""
+        """How often a resample holds each unit."""
         picks, _ = self.draw(index)
-        return np.bincount(picks, minlength=self.n_subjects)
+        return np.bincount(picks, minlength=self.n_units)

@@ -23,6 +23,7 @@ from stemic.inference.levels import Level
 from stemic.inference.resamples import Resamples
 from stemic.inference.row_labels import RowLabels
 from stemic.model.frames import Values
+from stemic.model.units import Units
 
 MOST_FAILURES = 0.2
 _FIRST_CHECK = 30  # resamples, after which a run that is plainly failing ends early
@@ -70,8 +71,9 @@ class BootstrapFirst:
         self._labels = labels
 
     def __call__(self, index: int) -> Outcome:
-        picks, rng = self._resamples.draw(index)
-        rows = self._runners[0].binding.units.subjects[picks]
+        units = self._runners[0].units
+        chosen, rng = self._resamples.draw(index)
+        rows = units.subjects[units.subjects_of(chosen)]
         winner, theta = self._refit(rows, rng)
         runner = self._runners[winner]
         analyses = []
@@ -97,14 +99,14 @@ class ImputeFirst:
         self,
         *,
         runner: Runner,
-        subjects: np.ndarray,
+        units: Units,
         completed: Callable[[int], Values] | None,
         b: int,
         resamples: Resamples,
         labels: RowLabels,
     ) -> None:
         self._runner = runner
-        self._subjects = subjects
+        self._units = units
         self._completed = completed
         self._b = b
         self._resamples = resamples
@@ -112,8 +114,9 @@ class ImputeFirst:
         self._last: tuple[int, Values] = (-1, {})  # one attribute, since threads share it
 
     def __call__(self, index: int) -> Outcome:
-        picks, _ = self._resamples.draw(index)
-        rows = self._subjects[picks]
+        chosen, _ = self._resamples.draw(index)
+        picks = self._units.subjects_of(chosen)
+        rows = self._units.subjects[picks]
         drawn = {name: values[picks] for name, values in self._imputed(index // self._b).items()}
         analysis = self._runner.run_resample(rows, drawn, self._labels)
         return Outcome(analyses=(analysis,), absent=self._runner.rare_levels.absent_from(rows))

@@ -49,7 +49,7 @@ def _analyse_each(sets: CompletedSets, runner: Runner, *, variance: bool) -> lis
     analyses = []
     with progress(len(sets), "Analysing") as bar:
         for j in range(len(sets)):
-            analyses.append(runner.run(runner.binding.units.subjects, sets.values(j), variance))
+            analyses.append(runner.run(runner.units.subjects, sets.values(j), variance))
             bar.update()
     return analyses
 
@@ -130,7 +130,7 @@ def _single(
 def complete_case(
     runner: Runner, *, b: int, alpha: float, root: int, n_jobs: int | None
 ) -> Inferred:
-    units = runner.binding.units
+    units = runner.units
     frequencies = units.frequencies * runner.complete_rows()
     complete = dataclasses.replace(units, frequencies=frequencies)
     if not complete.n:
@@ -158,7 +158,7 @@ def complete_case(
     labels = runner.row_labels(complete.subjects, {}, stream(root, _SHUFFLE))
     task = ImputeFirst(
         runner=runner,
-        subjects=complete.subjects,
+        units=complete,
         completed=None,
         b=b,
         resamples=resamples,
@@ -186,14 +186,14 @@ def impute_first(
     n_jobs: int | None,
 ) -> Inferred:
     runner = Runner(imputations.binding, analysis)
-    units = runner.binding.units
+    units = runner.units
     m = len(imputations)
     points = _analyse_each(imputations, runner, variance=False)
     resamples = Resamples.of(units, root)
     labels = runner.row_labels(units.subjects, imputations.values(0), stream(root, _SHUFFLE))
     task = ImputeFirst(
         runner=runner,
-        subjects=units.subjects,
+        units=units,
         completed=imputations.values,
         b=b,
         resamples=resamples,
@@ -228,7 +228,7 @@ def bootstrap_first(
     fits = list(contenders.values())
     runners = [Runner(fit.binding, analysis) for fit in fits]
     runner = runners[0]
-    units = runner.binding.units
+    units = runner.units
     sets = impute(fits[0], min(_FULL_DATA_SETS, b), None, False, root)
     sets = sets.assuming(departure, fits[0].theta)
     points = []
@@ -286,7 +286,7 @@ def _analyse_for_comparison(sets: CompletedSets, runner: Runner) -> list[Coeffic
     with collected_warnings():
         for j in range(len(sets)):
             with contextlib.suppress(Exception):
-                analyses.append(runner.run(runner.binding.units.subjects, sets.values(j), False))
+                analyses.append(runner.run(runner.units.subjects, sets.values(j), False))
     return analyses
 
 

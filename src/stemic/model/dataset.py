@@ -82,7 +82,7 @@ class Dataset:
             self,
             frame=self.frame.take(rows),
             values={name: column[rows] for name, column in self.values.items()},
-            units=Units(np.ones(len(rows))),
+            units=self.units.take(rows),
             censoring={name: limits.take(rows) for name, limits in self.censoring.items()},
             unasked={name: cells[rows] for name, cells in self.unasked.items()},
         )
