@@ -126,6 +126,13 @@ def test_imputations_come_from_each_peak_in_proportion(two_peaks):
     assert positive == pytest.approx(0.5, abs=4 * np.sqrt(0.25 / 200))
 
 
+def test_a_loaded_fit_says_that_it_imputes_from_one_peak(two_peaks, tmp_path):
+    _, frame, fit = two_peaks
+    fit.save(tmp_path / "fit.json")
+    with pytest.warns(st.StemicWarning, match="keeps only the highest"):
+        st.load(tmp_path / "fit.json").impute(2, data=frame, seed=1)
+
+
 def test_a_higher_limit_at_infinity_is_within_the_cut():
     fit = model_of("mroz/two-maxima").fit(data_of("mroz/two-maxima"), seed=1)
     key = next(k for k in fit.params.index if k[0].startswith("missing") and k[1] in k[0])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stemic.engine.integrator import Likelihood
 from stemic.estimation.geometry import Geometry
 from stemic.estimation.newton import Maximum, climb
 from stemic.estimation.objective import STEEP, Objective
 from stemic.estimation.stochastic_em import run_for, start_chain
 from stemic.formula.expressions import reads
 from stemic.model.bound import Binding
-from stemic.model.parameter_map import Parameters
 
 # The starts, as log odds of being missing for one standard deviation of a column.
 _MILD_STARTS = (-1.5, 1.5)
@@ -46,6 +46,14 @@ _LIMIT_ITERATIONS = 10
 class LowerPeak(NamedTuple):
     value: float
     theta: np.ndarray
+
+
+class ThresholdLimit(NamedTuple):
+    """The best point found with one selection coefficient held at a huge value."""
+
+    theta: np.ndarray
+    likelihood: Likelihood
+    position: int
 
 
 class HigherLimit(NamedTuple):
@@ -173,30 +181,37 @@ def _yields_to_finite_peak(
     )
 
 
-def towards_threshold(parameters: Parameters, theta: np.ndarray, position: int) -> np.ndarray:
-    """Scale up all the coefficients of a node, which sharpens its threshold without moving it."""
-    node, _ = parameters.labels[position]
-    _, span = parameters.locate(node)
-    scaled = theta.copy()
-    scaled[span] *= np.where(parameters.free[span], _LIMIT_COEFFICIENT / abs(theta[position]), 1.0)
-    return scaled
-
-
 def higher_limit(
     binding: Binding, peak: Maximum, positions: list[int], seed: int
 ) -> HigherLimit | None:
-    """Look far past a strong selection coefficient, and say if the likelihood is higher there."""
+    """Say if the likelihood is clearly higher at a peak's threshold limit than at the peak."""
+    limit = threshold_limit(binding, peak.theta, positions, seed)
+    if limit is None:
+        return None
+    if limit.likelihood.value > peak.value + 3 * limit.likelihood.error + _LIMIT_PRECISION:
+        return HigherLimit(limit.likelihood.value, limit.position)
+    return None
+
+
+def threshold_limit(
+    binding: Binding, peak: np.ndarray, positions: list[int], seed: int
+) -> ThresholdLimit | None:
+    """Look far past a peak's strongest selection coefficient, if it is strong."""
     problem = binding.problem
     parameters = binding.parameters
     if len(problem.weights) > _SEARCH_ROWS:
         return None
-    if not _STRONG_SELECTION < problem.steepness(peak.theta) <= STEEP:
+    if not _STRONG_SELECTION < problem.steepness(peak) <= STEEP:
         return None
-    position = problem.steepest(peak.theta)
+    position = problem.steepest(peak)
     if position not in positions:
         return None
 
-    theta = towards_threshold(parameters, peak.theta, position)
+    # Scaling all of the node's coefficients sharpens its threshold without moving it.
+    node, _ = parameters.labels[position]
+    _, span = parameters.locate(node)
+    theta = peak.copy()
+    theta[span] *= np.where(parameters.free[span], _LIMIT_COEFFICIENT / abs(theta[position]), 1.0)
     free = parameters.free.copy()
     free[position] = False
     objective = Objective(
@@ -210,6 +225,4 @@ def higher_limit(
     if limit is None:
         return None
     likelihood = problem.integrate(limit.theta, objective.levels, seed + 1)
-    if likelihood.value > peak.value + 3 * likelihood.error + _LIMIT_PRECISION:
-        return HigherLimit(likelihood.value, position)
-    return None
+    return ThresholdLimit(limit.theta, likelihood, position)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from stemic.core.errors import counted
-from stemic.core.notes import Note, doubt, remark
+from stemic.core.notes import Note, as_note, doubt, remark
 from stemic.core.workers import progress
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.peak_mixture import peak_mixture
@@ -24,6 +24,13 @@ _LEAST_DF = 3  # with fewer, imputations have no variance
 
 def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[Note]) -> np.ndarray:
     """Draw from the normal approximation at a peak, which is chosen in proportion to its mass."""
+    if fit.data is None and any(as_note(note).code == "close peaks" for note in fit.notes):
+        finding = (
+            "The likelihood has several peaks of similar height, but a loaded fit keeps only the "
+            "highest, so pooled intervals will be too narrow."
+        )
+        advice = "Fit its model again with fit.model.fit(data), and impute from that."
+        notes.append(doubt("one peak of several", finding, advice))
     peaks, masses = peak_mixture(fit)
     if len(peaks) == 1:
         return _draws_at_peak(fit, streams, notes)

@@ -2,8 +2,9 @@
 
 The likelihood region holds all parameter vectors within the χ² cut of the maximum, and a
 parameter's confidence set is the region's shadow on that parameter. Each separate part of the
-region holds a peak. So from each peak above the cut, the profile is followed in both directions
-until it crosses the cut. The interval is the hull of the stretches that this finds.
+region holds a peak, or runs to infinity as missingness becomes a threshold. So from each such place
+above the cut, the profile is followed in both directions until it crosses the cut. The interval is
+the hull of the stretches that this finds.
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ from stemic.estimation.diagnosis import named
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.newton import Maximum, climb
 from stemic.estimation.objective import STEEP, Objective, Penalty
-from stemic.estimation.peaks import towards_threshold
+from stemic.estimation.peaks import selection_positions, threshold_limit
 
 _PROFILE = 3  # the key of its random stream
 
@@ -121,13 +122,15 @@ class _Region:
         self.peaks = [best, *(peak for peak in others if peak is not None and peak.value > cut)]
 
     def _other_starts(self, cut: float) -> Iterator[np.ndarray]:
-        solution = self.fit.solution
-        for llf, theta in solution.others:
-            if llf > cut - _MARGIN:
-                yield theta
-        if solution.beyond is not None:
-            _, position = solution.beyond
-            yield towards_threshold(self.fit.parameters, solution.theta, position)
+        """The fit's lower peaks, and the limits at infinity that it sets aside, near the cut."""
+        fit = self.fit
+        rivals = [theta for llf, theta in fit.solution.others if llf > cut - _MARGIN]
+        yield from rivals
+        selection = selection_positions(fit.binding)
+        for peak in (fit.theta, *rivals):
+            limit = threshold_limit(fit.binding, peak, selection, self.objective.seed)
+            if limit is not None and limit.likelihood.value > cut - _MARGIN:
+                yield limit.theta
 
     def fresh_objective(self) -> Objective:
         """Start from the cheapest rules, so that one steep point does not slow all the others."""
