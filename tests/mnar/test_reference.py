@@ -208,3 +208,9 @@ def test_a_fit_that_is_not_mar_or_ignores_the_arm_is_refused(one_visit):
         st.Model(st.Normal("y ~ 1")).fit(frame, seed=1).impute(assume=jump)
     with pytest.raises(st.StemicError, match="starts from a MAR fit"):
         st.sensitivity(fit, ("missing(y)", "y"), [0], assume=jump, seed=1)
+
+
+def test_visits_in_the_wrong_order_draw_a_warning(data, fit):
+    rows = data[data["v1"].notna()]
+    with pytest.warns(st.StemicWarning, match="order of time"):
+        fit.impute(1, data=rows, assume=reference(visits=VISITS[::-1]), seed=1)

@@ -196,10 +196,10 @@ def pressure():
 
 def test_the_output_names_the_scale_and_doubts_an_absurd_size(pressure):
     with pytest.warns(st.StemicWarning, match=r"5 in log\(sbp\) multiplies .* by 148.*'data'"):
-        st.sensitivity(pressure, st.Delta("sbp"), [0, 5], seed=1)
+        st.sensitivity(pressure, st.Delta("sbp"), [0, 5, 20], seed=1)
     curve = st.sensitivity(pressure, st.Delta("sbp"), [0, 0.1], seed=1)
     assert "value (log scale)" in str(curve) and "log scale" in curve.notes[0]
-    assert curve.plot()[-1].get_xlabel() == "Shift of log(sbp) (log scale)"
+    assert curve.plot()[-1].get_xlabel() == "Shift of log(sbp)\n(log scale)"
 
 
 def test_a_shift_in_the_data_s_units_is_exact_and_never_impossible(pressure):

@@ -37,7 +37,8 @@ def plot_curve(curve: Curve, term: Any = None) -> np.ndarray:
 def _label(axis: AxisTitle) -> str:
     if axis.scale is None:
         return wrapped(f"Coefficient of {axis.label}", 60)
-    return wrapped(f"{axis.label[0].upper()}{axis.label[1:]} ({axis.scale})", 60)
+    label = wrapped(axis.label[0].upper() + axis.label[1:], 60)
+    return f"{label}\n({axis.scale})"
 
 
 def _one_way(curve: Curve, term: Any) -> np.ndarray:

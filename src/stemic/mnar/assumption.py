@@ -76,7 +76,7 @@ class Assumption:
             bound = bind_shift(shift, binding, self.new_rows)
             if bound.scales:
                 notes.append(remark("assumption", f"The {bound.label} is {shift.by:g}."))
-                notes += scale_notes(bound, binding, shift.by or 0.0)
+                notes += scale_notes(bound, binding, [shift.by or 0.0])
         return list(dict.fromkeys([*notes, *self.with_shifts(binding, []).doubts(theta)]))
 
     def result_notes(self, binding: Binding, analysis: object, method: str) -> list[Note]:

@@ -145,6 +145,13 @@ class ReferenceSampler:
         )
         advice = "Earlier gaps, and dropouts in the reference arm, are imputed under MAR."
         notes = [remark("assumption", finding, advice)]
+        is_active = self.binding.values[spec.arm] != self.control
+        if not changed and any(_gaps(name, self.binding)[is_active].any() for name in spec.visits):
+            finding = (
+                f"No subject outside the reference arm lacks the last visit, {spec.visits[-1]!r}, "
+                "so every gap is imputed under MAR."
+            )
+            notes.append(doubt("no dropout", finding, "Check that visits is in the order of time."))
         readers = [
             node.column
             for node in self.binding.model.with_role(Role.VALUES)

@@ -131,7 +131,7 @@ def _shift_notes(axes: list[Axis], grids: list[np.ndarray], prior: Any, fit: Fit
     for axis, grid in zip(axes, grids, strict=True):
         if axis.shift is not None:
             sizes = grid if prior is None else np.r_[grid, prior.ppf(CENTRAL)]
-            notes += scale_notes(axis.shift, fit.binding, float(max(sizes[::-1], key=abs)))
+            notes += scale_notes(axis.shift, fit.binding, sizes.tolist())
     return notes
 
 

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -174,7 +174,7 @@ def _listed(wanted: Any) -> list[Any]:
     return list(wanted) if types.is_list_like(wanted) else [wanted]
 
 
-def scale_notes(shift: BoundShift, binding: Binding, largest: float) -> list[Note]:
+def scale_notes(shift: BoundShift, binding: Binding, sizes: Sequence[float]) -> list[Note]:
     """Name a shift's scale, and doubt a size that looks meant for the data's own units."""
     notes = []
     for scale in dict.fromkeys(shift.scales.values()):
@@ -183,7 +183,7 @@ def scale_notes(shift: BoundShift, binding: Binding, largest: float) -> list[Not
         notes.append(remark("shift scale", finding))
     for name, scale in shift.scales.items():
         if scale in (Scale.LOG, Scale.LOG_MEAN, Scale.LOGIT):
-            notes += _doubt_size(name, scale, binding.cells[name], largest)
+            notes += _doubt_size(name, scale, binding.cells[name], sizes)
     if shift.scales and _has_followers(shift, binding):
         finding = "Missing cells of later nodes follow the shifted values, and earlier ones stay."
         if not shift.carry:
@@ -192,13 +192,15 @@ def scale_notes(shift: BoundShift, binding: Binding, largest: float) -> list[Not
     return notes
 
 
-def _doubt_size(name: str, scale: Scale, response: Response, largest: float) -> list[Note]:
-    if abs(largest) <= max(_PLAUSIBLE_DEVIATIONS * response.scale, math.log(_PLAUSIBLE_FACTOR)):
+def _doubt_size(name: str, scale: Scale, response: Response, sizes: Sequence[float]) -> list[Note]:
+    limit = max(_PLAUSIBLE_DEVIATIONS * response.scale, math.log(_PLAUSIBLE_FACTOR))
+    size = min((size for size in sizes if abs(size) > limit), key=abs, default=None)
+    if size is None:
         return []
-    factor = math.exp(min(largest, _LARGEST_EXPONENT))
+    factor = math.exp(min(size, _LARGEST_EXPONENT))
     what = "odds" if scale is Scale.LOGIT else "values"
     finding = (
-        f"A shift of {largest:.3g} in {scale.value.format(name)} multiplies the missing {what} by "
+        f"A shift of {size:.3g} in {scale.value.format(name)} multiplies the missing {what} by "
         f"{factor:.3g}, which is far outside the data."
     )
     advice = f"To shift {name!r} in its own units, give Delta scale='data'."
