@@ -25,8 +25,8 @@ from stemic.families.native import address_of_tail, native
 from stemic.families.registry import Family
 
 # Short calls let Ctrl-C through. A row costs a chain far less than it costs an integral.
-_ROWS_PER_CALL = 4096
-_CHAIN_ROWS_PER_CALL = 64 * _ROWS_PER_CALL
+ROWS_PER_CALL = 4096
+_CHAIN_ROWS_PER_CALL = 64 * ROWS_PER_CALL
 _MOST_COPIES = 50  # of a weighted row in a chain: enough to stand for its distribution
 _LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
 _MANY_ROWS = 10_000  # past which the error may grow as the sampling error does, in linear time
@@ -48,6 +48,9 @@ class Likelihood:
     complete: np.ndarray  # the expected complete-data information
     observed: np.ndarray  # Louis' observed information
     means: np.ndarray  # of the target, if one was given
+    # [unit, parameter], if asked for: each row's score, or each cluster's, without its weight.
+    # A unit of weight 0 has zeros.
+    scores: np.ndarray | None = None
 
 
 class Design(NamedTuple):
@@ -230,23 +233,61 @@ class Problem:
         tolerance: float = np.inf,
         weights: np.ndarray | None = None,
         replicates: int = REPLICATES,
+        by_unit: bool = False,
     ) -> Likelihood:
-        """Evaluate the log-likelihood with `order` derivatives.
+        """Evaluate the log-likelihood with `order` derivatives, and if `by_unit` each row's score.
 
         `levels` is raised in place until the total error should be within `tolerance`. With one
         replicate the error is not measured.
         """
         weights = self.weights if weights is None else _as_reals(weights)
         n = len(self.table)
-        size = self.n_parameters if order > 1 else 0
-        derivatives = Derivatives(
-            order=order,
-            score=np.zeros(self.n_parameters),
-            complete=np.zeros((size, size)),
-            missing=np.zeros((size, size)),
+        evaluation = self.evaluation(
+            levels,
+            seed,
+            order=max(order, 1) if by_unit else order,
+            tolerance=tolerance,
+            weights=weights,
+            replicates=replicates,
         )
+        if by_unit:
+            evaluation = dataclasses.replace(evaluation, scores=np.zeros((n, self.n_parameters)))
+        state = self.state(theta)
+        reference = Reference(evaluation)
+        for start in range(0, n, ROWS_PER_CALL):
+            integrate_rows(state, reference, start, min(start + ROWS_PER_CALL, n))
+        if evaluation.levels is not levels and levels.flags.writeable:
+            levels[:] = evaluation.levels
+
+        rows = evaluation.log_likelihood + self.constant
+        derivatives = evaluation.derivatives
+        return Likelihood(
+            value=float(weights @ rows),
+            error=total_error(weights, evaluation.hermite_error, evaluation.lattice_variance),
+            rows=rows,
+            score=weights @ evaluation.scores if by_unit else derivatives.score,
+            complete=symmetric(derivatives.complete),
+            observed=symmetric(derivatives.complete - derivatives.missing),
+            means=evaluation.expectation,
+            scores=evaluation.scores if by_unit else None,
+        )
+
+    def evaluation(
+        self,
+        levels: np.ndarray,
+        seed: int,
+        *,
+        order: int = 0,
+        tolerance: float = np.inf,
+        weights: np.ndarray | None = None,
+        replicates: int = REPLICATES,
+    ) -> Evaluation:
+        """Say what the kernels are to compute, and make room for it."""
+        weights = self.weights if weights is None else weights
+        n = len(self.table)
+        size = self.n_parameters if order > 1 else 0
         hermite_tolerance, lattice_tolerance = self._share_tolerance(tolerance, weights)
-        evaluation = Evaluation(
+        return Evaluation(
             table=self.table,
             pattern=self.pattern,
             weights=weights,
@@ -260,27 +301,13 @@ class Problem:
             lattice_variance=np.zeros(n),
             hermite_error=np.zeros(n),
             expectation=self.table[:, self.structure.target or ZERO_SLOT].copy(),
-            derivatives=derivatives,
-        )
-        state = self.state(theta)
-        reference = Reference(evaluation)
-        for start in range(0, n, _ROWS_PER_CALL):
-            integrate_rows(state, reference, start, min(start + _ROWS_PER_CALL, n))
-        if evaluation.levels is not levels and levels.flags.writeable:
-            levels[:] = evaluation.levels
-
-        rows = evaluation.log_likelihood + self.constant
-        with np.errstate(invalid="ignore"):
-            lattice_error = np.sqrt(weights**2 @ evaluation.lattice_variance)
-            error = np.hypot(lattice_error, weights @ evaluation.hermite_error)
-        return Likelihood(
-            value=float(weights @ rows),
-            error=float(error),
-            rows=rows,
-            score=derivatives.score,
-            complete=_symmetric(derivatives.complete),
-            observed=_symmetric(derivatives.complete - derivatives.missing),
-            means=evaluation.expectation,
+            scores=np.zeros((0, self.n_parameters)),
+            derivatives=Derivatives(
+                order=order,
+                score=np.zeros(self.n_parameters),
+                complete=np.zeros((size, size)),
+                missing=np.zeros((size, size)),
+            ),
         )
 
     def _share_tolerance(self, tolerance: float, weights: np.ndarray) -> tuple[float, float]:
@@ -360,7 +387,13 @@ def _as_reals(array: np.ndarray) -> np.ndarray:
     return standard_layout(np.asarray(array, dtype=float))
 
 
-def _symmetric(lower: np.ndarray) -> np.ndarray:
+def total_error(weights: np.ndarray, hermite_errors: np.ndarray, variances: np.ndarray) -> float:
+    """The error of a weighted sum of integrals, of which the sampled ones are independent."""
+    with np.errstate(invalid="ignore"):
+        return float(np.hypot(np.sqrt(weights**2 @ variances), weights @ hermite_errors))
+
+
+def symmetric(lower: np.ndarray) -> np.ndarray:
     return lower + np.tril(lower, -1).T if len(lower) else lower
 
 

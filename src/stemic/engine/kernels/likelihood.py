@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.compilation import lean_kernel, on_demand, signed, step
+from stemic.core.compilation import leaf, lean_kernel, on_demand, signed, step
 from stemic.engine.kernels.density import cell_count, enter, load_parameters, log_density
 from stemic.engine.kernels.instructions import run_code
 from stemic.engine.kernels.linalg import copy
@@ -37,32 +37,51 @@ class Evaluation:
     lattice_variance: np.ndarray
     hermite_error: np.ndarray
     expectation: np.ndarray  # of the target, where a group holds it
+    scores: np.ndarray  # [row, parameter], or empty if only their sum is wanted
     derivatives: Derivatives
 
 
 @lean_kernel
 def integrate_rows(state: State, evaluation: Evaluation, start: int, stop: int) -> None:
     """Evaluate a range of rows."""
-    plan = state.plan
     load_parameters(state)
     for i in range(start, stop):
         weight = evaluation.weights[i]
         if weight == 0:
             continue
-        copy(evaluation.table[i], state.row, len(state.row))
-        pattern = plan.patterns[evaluation.pattern[i]]
-        for item in range(pattern.groups, pattern.moves):
-            group = plan.groups[plan.items[item]]
-            enter(state, group)
-            if cell_count(group):
-                value = _integrate_to_tolerance(state, group, evaluation, i)
-            else:
-                value = log_density(state, group, 0)
-            evaluation.log_likelihood[i] += value
-            if group.holds_target:
-                _record_expectation(state, group, evaluation, i)
-            if evaluation.derivatives.order and value > -math.inf:
-                add_derivatives(state, group, weight, evaluation.derivatives)
+        integrate_row(state, evaluation, i, evaluation.table[i], weight)
+        if len(evaluation.scores):
+            collect_score(evaluation.derivatives, weight, evaluation.scores[i])
+
+
+@leaf
+def integrate_row(
+    state: State, evaluation: Evaluation, i: int, row: np.ndarray, weight: float
+) -> None:
+    """Evaluate the i-th row, whose slots are in `row`."""
+    plan = state.plan
+    copy(row, state.row, len(state.row))
+    pattern = plan.patterns[evaluation.pattern[i]]
+    for item in range(pattern.groups, pattern.moves):
+        group = plan.groups[plan.items[item]]
+        enter(state, group)
+        if cell_count(group):
+            value = _integrate_to_tolerance(state, group, evaluation, i, row)
+        else:
+            value = log_density(state, group, 0)
+        evaluation.log_likelihood[i] += value
+        if group.holds_target:
+            _record_expectation(state, group, evaluation, i)
+        if evaluation.derivatives.order and value > -math.inf:
+            add_derivatives(state, group, weight, evaluation.derivatives)
+
+
+@leaf
+def collect_score(sums: Derivatives, weight: float, out: np.ndarray) -> None:
+    """Move the score that was summed since the last call to `out`, without its weight."""
+    for p in range(len(out)):
+        out[p] = sums.score[p] / weight
+        sums.score[p] = 0.0
 
 
 @step
@@ -75,7 +94,9 @@ def _tolerance(group: Group, evaluation: Evaluation, level: int) -> float:
 
 
 @step
-def _integrate_to_tolerance(state: State, group: Group, evaluation: Evaluation, i: int) -> float:
+def _integrate_to_tolerance(
+    state: State, group: Group, evaluation: Evaluation, i: int, row: np.ndarray
+) -> float:
     """Raise a group's level in row `i` until its error is tolerable. Return its log integral."""
     first_cell = state.plan.items[group.cells]
     level = max(signed(evaluation.levels[i, first_cell]), signed(group.first_level))
@@ -87,7 +108,7 @@ def _integrate_to_tolerance(state: State, group: Group, evaluation: Evaluation, 
         if not (can_improve and abs(error) > _tolerance(group, evaluation, level)):
             break
         level = FIRST_LATTICE if level == group.last_hermite else level + 1
-        copy(evaluation.table[i], state.row, len(state.row))
+        copy(row, state.row, len(state.row))
     evaluation.levels[i, first_cell] = level
     if level < FIRST_LATTICE:
         evaluation.hermite_error[i] += error
