@@ -120,6 +120,7 @@ class Assembler:
     def _node(self, variable: Variable) -> program.NodeLayout:
         family = variable.response.family
         further = variable.block.further
+        self.compiler.slot(variable.response.cell)  # for the check that it is no exact function
         return program.NodeLayout(
             predictors=[
                 program.PredictorLayout(
