@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from stemic import datasets as datasets
     from stemic.api.assumptions import Delta as Delta, Reference as Reference
     from stemic.api.departures import sensitivity as sensitivity
+    from stemic.api.designs import Design as Design
     from stemic.api.imputer import Imputer as Imputer
     from stemic.api.inference import infer as infer, pool as pool
     from stemic.api.models import Fit as Fit, Model as Model, load as load
@@ -74,6 +75,7 @@ _MODULES = {
     "api.inference": ["infer", "pool"],
     "api.assumptions": ["Delta", "Reference"],
     "api.departures": ["sensitivity"],
+    "api.designs": ["Design"],
     "api.imputer": ["Imputer"],
     "display.fit_plots": ["plot_missing"],
     "display.result_plots": ["plot_methods"],

@@ -59,6 +59,9 @@ def _shared_options() -> argparse.ArgumentParser:
     )
     add("--columns", nargs="+", metavar="COLUMN", help="suggest from these columns only")
     add("--weights", metavar="COLUMN", help="a column of frequency counts")
+    add("--survey-weights", metavar="COLUMN", help="a survey's sampling weights")
+    add("--strata", metavar="COLUMN", help="a survey's strata")
+    add("--psu", metavar="COLUMN", help="a survey's primary sampling units")
     add("--criterion", choices=["bic", "aic", "aicc"], default="bic", help="default: bic")
     add("--seed", type=int, default=1, help="default: 1")
     add(
@@ -112,17 +115,26 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranki
     names = _run_file(options.file) if is_code else {"data": options.file}
     data = _read_data(options.data or names.get("data"), options, targets)
     weights = options.weights or names.get("weights")
+    design = _design(options) or names.get("design")
     if is_code:
         candidates = names["candidates"]
     else:
         candidates = st.suggest(data, options.outcome, columns=options.columns, weights=weights)
     ranking = st.rank(
-        candidates, data, criterion=options.criterion, weights=weights, seed=options.seed
+        candidates, data, criterion=options.criterion, weights=weights, design=design, seed=options.seed
     )
     ranking.notes += getattr(data, "attrs", {}).get("notes", [])  # only pandas has attrs
     ranking.notes += getattr(candidates, "notes", [])
     print(ranking, f"The winner is {next(iter(ranking))!r}:", ranking.best.model, sep="\n\n")
     return ranking, names.get("analysis")
+
+
+def _design(options: argparse.Namespace) -> "st.Design | None":
+    if not (options.survey_weights or options.strata or options.psu):
+        return None
+    if options.weights:
+        raise StemicError("--weights counts repeated rows. For a survey, use --survey-weights.")
+    return st.Design(weights=options.survey_weights, strata=options.strata, psu=options.psu)
 
 
 def _read_data(source: Any, options: argparse.Namespace, targets: list[Path]) -> Any:

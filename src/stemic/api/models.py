@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from stemic.api.assumptions import Assume, assumption_of
+from stemic.api.designs import Design, weighting_of
 from stemic.api.imputations import Imputations, Posterior
 from stemic.api.nodes import Node, node_handle
 from stemic.choice.comparable import LikelihoodRatio, likelihood_ratio
@@ -72,6 +73,7 @@ class Model(Handle[ModelSpec]):
         data: pd.DataFrame,
         *,
         weights: str | None = None,
+        design: Design | None = None,
         fixed: Mapping[tuple[str, str], float] | None = None,
         seed: Seed = None,
         finish: bool = True,
@@ -87,6 +89,8 @@ class Model(Handle[ModelSpec]):
             No row is dropped, and the frame is not changed.
         weights : str, optional
             A column of frequency counts.
+        design : Design, optional
+            A survey's weights, strata and PSUs. The fit's analyses and resamples follow it too.
         fixed : dict, optional
             Maps ``(node, term)`` to a value at which to hold that parameter.
         seed : int or numpy.random.Generator, optional
@@ -105,7 +109,8 @@ class Model(Handle[ModelSpec]):
         """
         settings = Settings(finish=finish, draws=draws, iterations=iterations, tolerance=tolerance)
         root = root_seed(seed)
-        binding = learn_and_bind(self._record, check_frame(data).copy(), weights, fixed)
+        weighting = weighting_of(weights, design)
+        binding = learn_and_bind(self._record, check_frame(data).copy(), weighting, fixed)
         fit = fit_binding(binding, settings, root)
         warn_of_doubts(fit.notes)
         return wrap(Fit, fit)
@@ -146,6 +151,9 @@ class Fit(Handle[Fitted], Printable):
     llf, llf_se : float
         The observed-data log-likelihood and its integration error.
     aic, aicc, bic : float
+        Under a design, each parameter counts as its design effect.
+    design : Design or None
+        With one, ``llf`` is weighted and ``bse`` is the sandwich's.
     nobs, n_params : int
     converged : bool
     mechanism : str
@@ -171,6 +179,7 @@ class Fit(Handle[Fitted], Printable):
         self.mechanism = record.mechanism
         self.seed = record.seed
         self.notes = record.notes
+        self.design = record.sandwich and wrap(Design, record.sandwich.design)
 
     @property
     def params(self) -> pd.Series:
@@ -241,7 +250,7 @@ class Fit(Handle[Fitted], Printable):
         Returns
         -------
         named tuple
-            ``statistic``, ``p`` and ``df``.
+            ``statistic``, ``p`` and ``df``. Under a design, they are Rao and Scott's.
         """
         if not isinstance(restricted, Fit):
             raise StemicError("The restricted model must be a Fit, such as ranking['MAR'].")

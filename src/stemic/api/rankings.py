@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from stemic.api.designs import Design, weighting_of
 from stemic.api.models import Fit, Model
 from stemic.api.results import Inference, Regression
 from stemic.choice.ranking import Ranked, rank as rank_models
@@ -112,6 +113,7 @@ def rank(
     *,
     criterion: str = "bic",
     weights: str | None = None,
+    design: Design | None = None,
     seed: Seed = None,
     n_jobs: int | None = -1,
 ) -> Ranking:
@@ -126,6 +128,8 @@ def rank(
     criterion : {"bic", "aic", "aicc"}
     weights : str, optional
         A column of frequency counts.
+    design : Design, optional
+        A survey's. The criterion is then always Lumley and Scott's design-based AIC.
     seed : int or numpy.random.Generator, optional
     n_jobs : int
         Threads; -1 for one a core. The result does not depend on it.
@@ -144,7 +148,7 @@ def rank(
         _by_name(candidates),
         check_frame(data).copy(),
         criterion=criterion,
-        weights=weights,
+        weights=weighting_of(weights, design),
         root=root_seed(seed),
         n_jobs=n_jobs,
     )

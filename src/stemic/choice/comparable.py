@@ -172,7 +172,21 @@ def likelihood_ratio(full: Fitted, restricted: Fitted) -> LikelihoodRatio:
         finding = "A tested parameter is undetermined, so the chi-squared law may not hold."
         warn_of_doubts([doubt("invalid test", finding)])
     statistic = max(statistic, 0.0)
-    return LikelihoodRatio(statistic, float(scipy.special.chdtrc(df, statistic)), df)
+    if full.sandwich is None:
+        return LikelihoodRatio(statistic, float(scipy.special.chdtrc(df, statistic)), df)
+    return _rao_scott(full, restricted, statistic, df)
+
+
+def _rao_scott(full: Fitted, restricted: Fitted, statistic: float, df: int) -> LikelihoodRatio:
+    """Divide the statistic by the mean design effect of the parameters that are tested."""
+    tested = [key for key in full.params.index[full.bse > 0] if restricted.bse.get(key, 0) == 0]
+    if len(tested) != df:
+        raise StemicError(
+            "Under a survey's design, the test must know which parameters are tested, and these "
+            "fits code their terms differently. Hold the larger model's with fixed=, or use rank."
+        )
+    adjusted = statistic / float(full.design_effects(tested).mean())
+    return LikelihoodRatio(adjusted, full.p_of_ratio(statistic, tested), df)
 
 
 def numerical_error(a: Fitted, b: Fitted) -> float:
@@ -190,7 +204,10 @@ def _check_same_data(full: Fitted, restricted: Fitted) -> None:
     a = full.binding
     b = restricted.binding
     shared = a.values.keys() & b.values.keys()
-    same_rows = np.array_equal(a.units.frequencies, b.units.frequencies)
+    designs = {fit.sandwich and fit.sandwich.design for fit in (full, restricted)}
+    if len(designs) > 1:
+        raise StemicError("The fits are not under the same design. Give both the same design=.")
+    same_rows = np.array_equal(a.units.weights, b.units.weights)
     same_values = all(np.array_equal(a.values[c], b.values[c], equal_nan=True) for c in shared)
     if not (same_rows and same_values):
         raise StemicError("The fits are of different rows or values. Fit both to the same data.")

@@ -24,6 +24,8 @@ from stemic.formula.parsing import Term
 from stemic.model.bound import learn_and_bind
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
+from stemic.model.survey import SurveyDesign
+from stemic.model.units import Weighting
 
 _LEAST_DIFFERENCE = 1e-3  # of two criteria: less is within the precision of a maximum
 _FINER_TOLERANCES = (2e-3, 3e-4)  # of llf, tried in turn because each costs more
@@ -65,7 +67,7 @@ def rank(
     frame: pd.DataFrame,
     *,
     criterion: str,
-    weights: str | None,
+    weights: Weighting,
     root: int,
     n_jobs: int | None,
 ) -> Ranked:
@@ -86,12 +88,16 @@ def rank(
     if not fits:
         raise _none_fitted(failures)
     notes = [_note_added(node, names) for node, names in receivers.items()]
+    if isinstance(weights, SurveyDesign) and criterion != "aic":
+        criterion = "aic"
+        finding = "Under a survey's design, candidates are ranked by the design-based AIC."
+        notes.append(remark("design-based AIC", finding, "Plain criteria do not hold there."))
     check_same_deductions(fits)
     return _ranked(_separate(fits, criterion, root), failures, criterion, root, notes)
 
 
 def _attempt(
-    name: str, models: Mapping[str, ModelSpec], frame: pd.DataFrame, weights: str | None, root: int
+    name: str, models: Mapping[str, ModelSpec], frame: pd.DataFrame, weights: Weighting, root: int
 ) -> tuple[Fitted | StemicError, list[NodeSpec]]:
     """Fit a candidate, and return the Missing nodes that it was given."""
 
@@ -171,7 +177,7 @@ def _tabulate(fits: dict[str, Fitted], failures: dict[str, str], criterion: str)
     table["delta"] = (table[criterion] - best.criterion(criterion)).clip(lower=0)
     by_row = np.array([fit.solution.likelihood.rows for fit in fits.values()])
     table["delta_se"] = 2 * best.binding.units.error_of_sum(by_row - by_row[0])
-    odds = np.exp(-table["delta"] / 2)
+    odds = np.exp(-table["delta"] / (2 * best.mean_design_effect))
     table["weight"] = odds / odds.sum()
     table = table.reindex([*fits, *failures]).fillna({"weight": 0.0})
     table["failure"] = [failures.get(name, "") for name in table.index]

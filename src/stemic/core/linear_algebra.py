@@ -64,3 +64,11 @@ def centres_and_scales(
     scales = np.sqrt((np.where(known, table - centres, 0) ** 2).sum(axis=0) / counts)
     scales[scales <= _NEGLIGIBLE_DEVIATION * np.abs(centres)] = 1.0
     return centres, scales
+
+
+def sum_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Sum the rows of a matrix within each of `count` groups, some of which may be empty."""
+    totals = np.zeros((count, values.shape[1]))
+    for j, column in enumerate(values.T):
+        totals[:, j] = np.bincount(groups, column, count)
+    return totals

@@ -32,6 +32,12 @@ def fit_summary(fit: Fitted) -> list[Block]:
         f"Log-likelihood {fit.llf:.3f} ± {fit.llf_se:.3f}, AIC {fit.criterion('aic'):.2f}, "
         f"BIC {fit.criterion('bic'):.2f}",
     ]
+    if fit.sandwich is not None:
+        blocks.append(
+            f"Weighted by {fit.sandwich.design!r}, with {counted(fit.sandwich.df, 'degree')} of "
+            "freedom. Errors and criteria are design-based, and the mean design effect is "
+            f"{fit.mean_design_effect:.2f}."
+        )
     table = pd.concat([fit.params, fit.bse, fit.wald_intervals(0.05)], axis=1)
     for block in fit.parameters.blocks:
         if not block.visible.any():
@@ -43,7 +49,7 @@ def fit_summary(fit: Fitted) -> list[Block]:
             Heading(_title(block)),
             Table(part.assign(**{"": remarks}) if any(remarks) else part),
         ]
-    pointer = [_WALD_UNDER_MNAR] if fit.mechanism == "MNAR" else []
+    pointer = [_WALD_UNDER_MNAR] if fit.mechanism == "MNAR" and fit.sandwich is None else []
     return [*blocks, Notes([*fit.notes, *pointer])]
 
 
@@ -87,7 +93,8 @@ def inference_summary(result: Inferred) -> list[Block]:
 def ranking_summary(ranking: Ranked) -> list[Block]:
     shown = dict.fromkeys(["aic", ranking.criterion, "bic", "delta", "delta_se"], ".1f")
     formats = {"llf": ".2f", "llf_se": ".3f", "n_params": ".0f", **shown, "weight": ".3f"}
-    title = f"{counted(len(ranking.table), 'candidate')} ranked by {ranking.criterion.upper()}"
+    criterion = ranking.criterion.upper() if ranking.best.sandwich is None else "design-based AIC"
+    title = f"{counted(len(ranking.table), 'candidate')} ranked by {criterion}"
     return [
         Heading(f"{title}, on {counted(ranking.best.nobs, 'row')}"),
         Table(ranking.table[["mechanism", *formats]].rename_axis(None), formats),

@@ -333,7 +333,8 @@ class Problem:
         A row that stands for many subjects would otherwise give them all one value.
         """
         weights = self.weights if weights is None else weights
-        repeats = np.where(self._imputed, np.minimum(weights, _MOST_COPIES) * draws, weights > 0)
+        subjects = np.ceil(weights).clip(max=_MOST_COPIES)  # a survey's weights are not whole
+        repeats = np.where(self._imputed, subjects * draws, weights > 0)
         rows = np.repeat(np.arange(len(repeats)), repeats.astype(int))
         return rows, weights[rows] / repeats[rows]
 

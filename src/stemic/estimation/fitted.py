@@ -8,11 +8,13 @@ A standard error is computed in four steps, from the engine upwards:
    result is `Fitted.spread`, on the engine's standardised and unconstrained scale.
 4. `Fitted.covariance_root` takes that to the data's own scale by the delta method, and
    `Fitted.bse` is the length of each of its rows.
+
+Under a survey's design, `sandwich.design_based` turns the result of step 3 into a sandwich.
 """
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,21 +23,23 @@ import scipy
 
 from stemic.core.errors import StemicError
 from stemic.core.notes import Note
-from stemic.core.seeds import stream
+from stemic.core.seeds import kernel_seed, stream
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.curvature import Spread
 from stemic.estimation.diagnosis import diagnose
 from stemic.estimation.maximise import Settings, Solution, maximise
 from stemic.estimation.recorded_ranges import remember_ranges
+from stemic.estimation.sandwich import Sandwich, design_based
 from stemic.model.bound import Binding
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import Layout
 from stemic.model.parameter_map import Parameters
 
 CRITERIA = ("aic", "aicc", "bic")
+_SCORES = 4  # the key of the random stream with which a sandwich's scores are integrated
 
 
-def penalty(criterion: str, k: int, n: float) -> float:
+def penalty(criterion: str, k: float, n: float) -> float:
     """What a criterion adds to −2 llf, for k parameters and n rows."""
     if criterion == "aicc":
         return 2 * k * n / (n - k - 1) if n > k + 1 else math.inf
@@ -58,6 +62,7 @@ class Fitted:
     seed: int
     notes: list[Note]
     data: tuple[Binding, Solution] | None = None  # a saved fit has none
+    sandwich: Sandwich | None = None  # under a survey's design
 
     @property
     def model(self) -> ModelSpec:
@@ -71,8 +76,41 @@ class Fitted:
     def n_params(self) -> int:
         return self.parameters.count
 
+    @property
+    def mean_design_effect(self) -> float:
+        return 1.0 if self.sandwich is None else self.sandwich.mean_effect
+
+    @property
+    def effective_params(self) -> float:
+        """What the criteria count: under a design, each parameter costs its design effect."""
+        return self.n_params * self.mean_design_effect
+
     def criterion(self, name: str) -> float:
-        return penalty(name, self.n_params, self.nobs) - 2 * self.llf
+        return penalty(name, self.effective_params, self.nobs) - 2 * self.llf
+
+    def design_effects(self, keys: Sequence[tuple[str, str]]) -> np.ndarray:
+        """The generalised design effects of some parameters, taken together."""
+        if self.sandwich is None:
+            return np.ones(len(keys))
+        jacobian = self.parameters.jacobian(self.theta)
+        return self.sandwich.effects_on(jacobian[[self.params.index.get_loc(key) for key in keys]])
+
+    def p_of_ratio(self, statistic: float, keys: Sequence[tuple[str, str]]) -> float:
+        """The p-value of twice the log-likelihood that is lost by holding some parameters.
+
+        Under a design it is Rao and Scott's, with Satterthwaite's approximation.
+        """
+        if self.sandwich is None:
+            return float(scipy.special.chdtrc(len(keys), statistic))
+        effects = self.design_effects(keys)
+        df = effects.sum() ** 2 / (effects @ effects)
+        return float(scipy.special.fdtrc(df, self.sandwich.df, statistic / effects.sum()))
+
+    def critical_value(self, alpha: float) -> float:
+        """The half-width of a Wald interval, in standard errors."""
+        if self.sandwich is None:
+            return float(scipy.special.ndtri(1 - alpha / 2))
+        return float(scipy.special.stdtrit(self.sandwich.df, 1 - alpha / 2))
 
     @property
     def binding(self) -> Binding:
@@ -128,7 +166,7 @@ class Fitted:
         return [self.parameters.position(key) for key in keys]
 
     def wald_intervals(self, alpha: float) -> pd.DataFrame:
-        margin = scipy.special.ndtri(1 - alpha / 2) * self.bse
+        margin = self.critical_value(alpha) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     @functools.cached_property
@@ -147,10 +185,20 @@ def fit_binding(
 
 def describe(binding: Binding, solution: Solution, settings: Settings, seed: int) -> Fitted:
     remember_ranges(binding)
+    notes = diagnose(binding, solution, settings)
+    spread, sandwich = design_based(
+        binding,
+        solution.theta,
+        solution.spread,
+        solution.levels,
+        kernel_seed(stream(seed, _SCORES)),
+    )
+    if sandwich is not None:
+        notes += sandwich.notes()
     return Fitted(
         layout=binding.layout,
         theta=solution.theta,
-        spread=solution.spread,
+        spread=spread,
         llf=solution.likelihood.value,
         llf_se=solution.likelihood.error,
         nobs=binding.units.n,
@@ -158,6 +206,7 @@ def describe(binding: Binding, solution: Solution, settings: Settings, seed: int
         converged=bool(solution.converged),
         mechanism=binding.model.mechanism(binding.missing),
         seed=seed,
-        notes=diagnose(binding, solution, settings),
+        notes=notes,
         data=(binding, solution),
+        sandwich=sandwich,
     )

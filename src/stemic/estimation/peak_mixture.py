@@ -9,6 +9,7 @@ from stemic.estimation.fitted import Fitted
 from stemic.estimation.maximise import invert_information
 from stemic.estimation.objective import Objective
 from stemic.estimation.priors import Prior
+from stemic.estimation.sandwich import design_based
 
 _NEGLIGIBLE_GAP = 10.0  # in log-likelihood: even a much broader peak then has no mass to speak of
 _TOLERANCE = 0.05  # an error of 5% in a peak's mass
@@ -22,7 +23,8 @@ def peak_mixture(fit: Fitted) -> tuple[list[Fitted], np.ndarray]:
     prior keeps the mass finite where a coefficient is not.
     """
     others = () if fit.data is None else fit.solution.others
-    rivals = [(llf, theta) for llf, theta in others if llf > fit.llf - _NEGLIGIBLE_GAP]
+    effect = fit.mean_design_effect  # by which a survey's likelihood overstates the evidence
+    rivals = [(llf, theta) for llf, theta in others if llf > fit.llf - effect * _NEGLIGIBLE_GAP]
     if not rivals:
         return [fit], np.ones(1)
     prior = Prior(fit.parameters, {})
@@ -39,10 +41,13 @@ def peak_mixture(fit: Fitted) -> tuple[list[Fitted], np.ndarray]:
         if not point.possible:
             return [fit], np.ones(1)
         spread = invert_information(objective, objective.curvature(point))
-        fits.append(dataclasses.replace(fit, theta=theta, spread=spread, llf=llf))
+        spread, sandwich = design_based(fit.binding, theta, spread, objective.levels, 0)
+        fits.append(
+            dataclasses.replace(fit, theta=theta, spread=spread, llf=llf, sandwich=sandwich)
+        )
         posterior = dataclasses.replace(objective, penalty=prior.normal_approximation(theta))
         _, log_volume = np.linalg.slogdet(
             posterior.curvature(point).covariance_root(_LEAST_FRACTION)
         )
-        log_masses.append(llf + prior.log_density(theta[None])[0] + log_volume)
+        log_masses.append(llf / effect + prior.log_density(theta[None])[0] + log_volume)
     return [fit, *fits[1:]], scipy.special.softmax(log_masses)

@@ -90,6 +90,11 @@ class PosteriorDraws:
 def sample_posterior(fit: Fitted, priors: Priors, draws: int, root: int) -> PosteriorDraws:
     """Sample until every parameter has an effective sample size of `draws`."""
     check_count("draws", draws)
+    if fit.sandwich is not None:
+        raise StemicError(
+            "A posterior needs a true likelihood, and a survey's weighted one would make it too "
+            "narrow. Use the fit's design-based errors, and impute with proper=True or 'bootstrap'."
+        )
     if not fit.parameters.free.any():
         raise StemicError("Every parameter is fixed, so there is no posterior. Free one.")
     rng = stream(root)

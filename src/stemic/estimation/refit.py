@@ -45,6 +45,7 @@ class Refitter:
     def __init__(self, fit: Fitted) -> None:
         self._solution = fit.solution
         self._problem = fit.binding.problem
+        self._units = fit.binding.units
         self._free = _bearing_on_imputations(fit.binding)
         self._exact = self._problem.has_exact_expectations
         self._sweeps = 1 if self._problem.has_exact_sweeps else WARM_SWEEPS
@@ -70,17 +71,22 @@ class Refitter:
             theta, _ = self.maximum(rows, rng)
         return theta
 
+    def _weights_by_row(self, rows: np.ndarray) -> np.ndarray:
+        return np.bincount(rows, self._units.weights_in_resample(rows), len(self._problem.table))
+
     def _by_stochastic_em(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        chain = Chain(self._problem, self._solution.theta, self._free, rows, np.ones(len(rows)))
+        weights = self._units.weights_in_resample(rows)
+        used = weights > 0
+        chain = Chain(self._problem, self._solution.theta, self._free, rows[used], weights[used])
         trace = chain.run(self._burn_in + self._averaged, kernel_seed(rng), self._sweeps)
         return trace[self._burn_in :].mean(axis=0)
 
     def _by_exact_em(self, rows: np.ndarray) -> np.ndarray | None:
         """Return EM's limit, or None if it is slow to get there."""
         start = self._solution.theta
-        counts = np.bincount(rows).astype(float)
-        used = np.flatnonzero(counts)  # copies of a row have one expectation
-        chain = Chain(self._problem, start, self._free, used, counts[used], exact=True)
+        weights = self._weights_by_row(rows)
+        used = np.flatnonzero(weights)  # copies of a row have one expectation
+        chain = Chain(self._problem, start, self._free, used, weights[used], exact=True)
         iterations = max(self._burn_in // 2, 3)  # three iterates show the rate
         for _ in range(_EM_ROUNDS):
             earlier, previous, theta = chain.run(iterations, 0)[-3:]
@@ -100,7 +106,7 @@ class Refitter:
             levels=self._problem.new_levels(),
             seed=kernel_seed(rng),
             tolerance=_TOLERANCE,
-            weights=np.bincount(rows, minlength=len(self._problem.table)).astype(float),
+            weights=self._weights_by_row(rows),
         )
         lowest = solution.likelihood.value - _RIVAL_GAP
         starts = [solution.theta, *(theta for value, theta in solution.others if value > lowest)]

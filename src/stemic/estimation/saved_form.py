@@ -14,12 +14,14 @@ from stemic.core.notes import Note, as_note
 from stemic.estimation.curvature import Spread
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.migrations import MIGRATIONS, Document
+from stemic.estimation.sandwich import Sandwich
 from stemic.families.registry import Family
 from stemic.io.write import write_text
 from stemic.model.frames import Schema
 from stemic.model.graph import make_model
 from stemic.model.layout import Layout, restore
 from stemic.model.specification import declare
+from stemic.model.survey import SurveyDesign
 
 FORMAT = "stemic fit"
 VERSION = 2
@@ -65,6 +67,7 @@ def to_document(fit: Fitted) -> Document:
         "statistics": [[*key, value] for key, value in layout.schema.statistics.items()],
         "theta": fit.theta.tolist(),
         "spread": {name: np.asarray(value).tolist() for name, value in vars(fit.spread).items()},
+        "sandwich": None if fit.sandwich is None else _plain_sandwich(fit.sandwich),
     }
 
 
@@ -103,6 +106,7 @@ def from_document(document: Document, own_families: Mapping[str, Family]) -> Fit
         layout=layout,
         theta=np.array(document["theta"], dtype=float).reshape(parameters.start.shape),
         spread=_spread(document["spread"], int(parameters.free.sum())),
+        sandwich=_sandwich(document.get("sandwich"), int(parameters.free.sum())),
         notes=[Note(**note) for note in document["notes"]],
         **{name: kind(document[name]) for name, kind in _SUMMARIES.items()},
     )
@@ -129,6 +133,28 @@ def _layout(document: Document, own_families: Mapping[str, Family]) -> Layout:
 def _as_tuples(value: Any) -> Any:
     """JSON has only lists, and an expression is nested tuples."""
     return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def _plain_sandwich(sandwich: Sandwich) -> dict[str, Any]:
+    return {
+        "design": sandwich.design.given,
+        "df": sandwich.df,
+        "plain_root": sandwich.plain_root.tolist(),
+        "effects": sandwich.effects.tolist(),
+        "mean_effect": sandwich.mean_effect,
+    }
+
+
+def _sandwich(stored: dict[str, Any] | None, k: int) -> Sandwich | None:
+    if stored is None:
+        return None
+    return Sandwich(
+        design=SurveyDesign(**stored["design"]),
+        df=int(stored["df"]),
+        plain_root=np.array(stored["plain_root"], dtype=float).reshape(k, k),
+        effects=np.array(stored["effects"], dtype=float).reshape(k, k),
+        mean_effect=float(stored["mean_effect"]),
+    )
 
 
 def _spread(stored: dict[str, Any], k: int) -> Spread:

@@ -96,7 +96,8 @@ def _likely_draw(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
         z = rng.standard_normal(len(fit.spread.root))
         theta = _at(fit, z)
         llf = fit.binding.problem.integrate(theta, fit.solution.levels, 0, replicates=1).value
-        shortfall = fit.llf - z @ z / 2 - llf
+        squares = z @ z if fit.sandwich is None else z @ fit.sandwich.effects @ z
+        shortfall = (fit.llf - squares / 2 - llf) / fit.mean_design_effect
         if shortfall < rng.exponential() + _ALLOWANCE + _ALLOWANCE_GROWTH * attempt**2:
             break
     return theta

@@ -28,7 +28,7 @@ def with_free_coefficients(
         if labels[binding.parameters.position(key)] not in keys
     }
     if fixed != binding.fixed:
-        binding = learn_and_bind(binding.model, binding.frame, binding.units.column, fixed)
+        binding = learn_and_bind(binding.model, binding.frame, binding.units.weighting, fixed)
     return binding, keys
 
 
@@ -63,7 +63,7 @@ def _with_coefficient(binding: Binding, parameter: Any, notes: list[Note]) -> tu
 def _rebound(binding: Binding, model: ModelSpec) -> Binding:
     if model == binding.model:
         return binding
-    return learn_and_bind(model, binding.frame, binding.units.column, binding.fixed)
+    return learn_and_bind(model, binding.frame, binding.units.weighting, binding.fixed)
 
 
 def _spellings(column: str) -> tuple[str, ...]:

@@ -39,7 +39,7 @@ class Profile:
             return self._held[values]
         free = self.free.binding
         fixed = dict(free.fixed) | dict(zip(self._keys, values, strict=True))
-        binding = learn_and_bind(free.model, free.frame, free.units.column, fixed)
+        binding = learn_and_bind(free.model, free.frame, free.units.weighting, fixed)
         nearest = min(self._starts, key=lambda known: self.distance(known, values))
         fit = fit_binding(binding, Settings(), self._seed, self._starts[nearest])
         self._starts[values] = fit.theta
@@ -49,10 +49,15 @@ class Profile:
             self.free = max(self.free, higher, key=lambda candidate: candidate.llf)
         return fit
 
+    def p_value(self, llf: float) -> float:
+        """Test held values, whose log-likelihood is given, against the free fit."""
+        return self.free.p_of_ratio(max(2 * (self.free.llf - llf), 0.0), self._keys)
+
     def not_rejected(self, grid: np.ndarray, alpha: float) -> list[tuple[float, float]]:
         """The stretches of one coefficient's range that a likelihood-ratio test accepts."""
         (estimate,) = self.estimate
-        critical = scipy.special.ndtri(1 - alpha / 2)
+        effect = self.free.design_effects(self._keys).item()
+        critical = self.free.critical_value(alpha) * np.sqrt(effect)
         points = np.union1d(grid, [estimate]) if grid.min() < estimate < grid.max() else grid
 
         def excess(value: float) -> float:

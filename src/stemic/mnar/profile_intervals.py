@@ -78,6 +78,11 @@ class _ProfilePoint:
 
 def profile_intervals(fit: Fitted, alpha: float, positions: Sequence[int]) -> ProfileIntervals:
     """Return the interval of the parameter at each position of the engine's vector."""
+    if fit.sandwich is not None:
+        raise StemicError(
+            "A profile interval needs a true likelihood, and a survey's weighted one is not. Use "
+            "method='wald', which is design-based, or st.sensitivity for an MNAR coefficient."
+        )
     if fit.data is None:
         raise StemicError(
             "A loaded fit holds no data, and a profile needs them. Fit its model again with "

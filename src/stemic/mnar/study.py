@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from stemic.core.errors import listing
 from stemic.core.notes import Note, doubt, doubts, remark
@@ -67,8 +66,7 @@ class Study:
         columns = ["llf", "llf_se", "implied", "implied_2"][: 2 + len(grids)]
         profile = pd.DataFrame([rows[point] for point in points], index, columns)
         if start:
-            deviance = np.maximum(2 * (self.profile.free.llf - profile["llf"]), 0)
-            profile["p"] = scipy.special.chdtrc(len(start), deviance)
+            profile["p"] = profile["llf"].map(self.profile.p_value)
         if not tables:
             return profile, None
         in_order = [tables[point] for point in points]

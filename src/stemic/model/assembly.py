@@ -113,7 +113,7 @@ class Assembler:
             operations=self.compiler.operations,
             table=self.compiler.table(),
             states=self._states(),
-            weights=self._data.units.frequencies,
+            weights=self._data.units.weights,
             constant=self._log_jacobian(),
         )
 

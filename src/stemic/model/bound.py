@@ -18,7 +18,7 @@ from stemic.model.layout import Fixed, Layout, learn
 from stemic.model.parameter_map import Parameters
 from stemic.model.reading import read_dataset
 from stemic.model.response import Response
-from stemic.model.units import Units
+from stemic.model.units import Units, Weighting
 from stemic.model.variables import zero_name
 
 
@@ -114,7 +114,7 @@ class Binding:
 
 
 def learn_and_bind(
-    model: ModelSpec, frame: pd.DataFrame, weights: str | None = None, fixed: Fixed | None = None
+    model: ModelSpec, frame: pd.DataFrame, weights: Weighting = None, fixed: Fixed | None = None
 ) -> Binding:
     """Bind a model to the frame that it will be fitted to."""
     schema = Schema()

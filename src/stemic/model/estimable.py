@@ -20,7 +20,7 @@ _SPARE_ROWS = 10  # beyond the columns, so that a dependence among complete rows
 @one_blas_thread()  # on a busy machine, threads make a small QR many times slower
 def check_estimable(assembler: Assembler, problem: Problem, data: Dataset) -> None:
     """Check the rows in which each node counts, and again those in which it is fully observed."""
-    frequencies = data.units.frequencies
+    frequencies = data.units.frequencies * (data.units.weights > 0)
     for index, variable in enumerate(assembler.variables):
         node = variable.block.node
         informative = ~problem.plan.unread[problem.pattern, index] & (frequencies > 0)

@@ -19,18 +19,18 @@ def learn_scores_of_node(
     node: NodeSpec, amounts: np.ndarray, otherwise: float, data: Dataset, schema: Schema
 ) -> None:
     """Learn a node's map, and the values at which its column has a mass."""
-    frequencies = data.units.frequencies
+    weights = data.units.weights
     censoring = data.limits_of_censored(node.column)
     lower, upper = read_limits(node.recording.clipped, data.values, len(amounts))
     below = np.isfinite(censoring.upper) | (amounts <= lower)
     above = np.isfinite(censoring.lower) | (amounts >= upper)
-    exact = ~np.isnan(amounts) & ~below & ~above & (frequencies > 0)
+    exact = ~np.isnan(amounts) & ~below & ~above & (weights > 0)
     _check_enough(node.column, amounts[exact])
     transformation = learn_normal_scores(
         amounts[exact],
-        frequencies[exact],
+        weights[exact],
         support=_support(node, amounts),
-        beyond=(frequencies @ below, frequencies @ above),
+        beyond=(weights @ below, weights @ above),
     )
     masses = [0.0] if node.recording.zero is not None else []
     masses += [] if math.isnan(otherwise) else [otherwise]

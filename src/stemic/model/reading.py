@@ -23,14 +23,14 @@ from stemic.model.gates import Gate, add_levels_of_otherwise, find_gates
 from stemic.model.graph import ModelSpec
 from stemic.model.limits import check_limit_columns, read_censoring
 from stemic.model.specification import NodeSpec, Role
-from stemic.model.units import read_units
+from stemic.model.units import Weighting, read_units
 
 
 def read_dataset(
     model: ModelSpec,
     frame: pd.DataFrame,
     schema: Schema,
-    weights: str | None = None,
+    weights: Weighting = None,
     notes: list[Note] | None = None,
 ) -> Dataset:
     """Read a model's columns. The schema learns the levels of any that it has not met."""

@@ -157,6 +157,13 @@ class Selector:
                 beta[self._unidentified(subset[self.terms.owner])] = np.nan
         return betas, covariances, df
 
+    def fit_standardised(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fit every usable column. Return the table's own coefficients and inverse information."""
+        betas = np.zeros((1, len(self.usable)))
+        inverses = np.zeros((1, *self._gram.shape))
+        fit_subsets(self.table, self.usable[None], np.empty(1), betas, inverses)
+        return betas[0], inverses[0]
+
     def _separated(self, covariances: np.ndarray) -> np.ndarray:
         """Rows that are predicted perfectly have no weight, which least squares cannot explain."""
         to_user = self.terms.to_user

@@ -26,7 +26,8 @@ class Table(NamedTuple):
 
     family: int
     xy: np.ndarray  # the design, with the response as its last column
-    gram: np.ndarray  # the cross-products of `xy`
+    weight: np.ndarray  # positive
+    gram: np.ndarray  # the weighted cross-products of `xy`
     offset: np.ndarray  # a Gaussian response has had it subtracted already
     event: np.ndarray  # for Cox
     opens_stratum: np.ndarray  # for Cox: whether the risk set starts afresh at this row
@@ -100,6 +101,7 @@ def _cox(
     tied_x = np.zeros(p)
     tied_xx = np.zeros((p, p))
     events = 0
+    weight_of_events = 0.0
 
     largest = -math.inf  # hazards are relative to the largest, so that none overflows
     for i in range(n):
@@ -111,30 +113,34 @@ def _cox(
             risk = 0.0
             _clear(risk_x, risk_xx, p)
         eta = _predictor(table.xy[i], used, beta, x) + table.offset[i] - largest
-        hazard = math.exp(eta)
+        weight = table.weight[i]
+        hazard = weight * math.exp(eta)
         risk += hazard
         _add_moments(x, hazard, hazard, risk_x, risk_xx)
         if table.event[i]:
             events += 1
-            total += eta
+            weight_of_events += weight
+            total += weight * eta
             tied += hazard
             _add_moments(x, hazard, hazard, tied_x, tied_xx)
             for a in range(p):
-                score[a] += x[a]
+                score[a] += weight * x[a]
         if events == 0 or _tied_with_next(table, i):
             continue
+        weight = weight_of_events / events
         for earlier in range(events):
             # Efron takes the tied events out of the risk set by equal shares.
             removed = earlier / events if table.family == EFRON else 0.0
             denominator = risk - removed * tied
-            total -= math.log(denominator)
+            total -= weight * math.log(denominator)
             for a in range(p):
                 mean[a] = (risk_x[a] - removed * tied_x[a]) / denominator
-                score[a] -= mean[a]
+                score[a] -= weight * mean[a]
                 for b in range(a + 1):
                     second_moment = (risk_xx[a, b] - removed * tied_xx[a, b]) / denominator
-                    information[a, b] += second_moment - mean[a] * mean[b]
+                    information[a, b] += weight * (second_moment - mean[a] * mean[b])
         events = 0
+        weight_of_events = 0.0
         tied = 0.0
         _clear(tied_x, tied_xx, p)
     return total
@@ -150,16 +156,17 @@ def _generalised_linear(
     for i in range(len(table.xy)):
         eta = _predictor(table.xy[i], used, beta, x) + table.offset[i]
         y = table.xy[i, -1]
+        weight = table.weight[i]
         if table.family == POISSON:
             mean = math.exp(eta)
             variance = mean
-            total += y * eta - mean
+            total += weight * (y * eta - mean)
         else:
             odds = math.exp(-abs(eta))  # of the less likely outcome, so it cannot overflow
             mean = (1.0 if eta > 0 else odds) / (1 + odds)
             variance = odds / (1 + odds) ** 2
-            total += y * eta - max(eta, 0.0) - math.log1p(odds)
-        _add_moments(x, y - mean, variance, score, information)
+            total += weight * (y * eta - max(eta, 0.0) - math.log1p(odds))
+        _add_moments(x, weight * (y - mean), weight * variance, score, information)
     return total
 
 

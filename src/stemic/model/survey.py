@@ -1,0 +1,117 @@
+"""A complex sample: its weights, its primary sampling units (PSUs) and their strata."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stemic.core.errors import StemicError, quoted
+from stemic.core.linear_algebra import sum_by
+from stemic.model.clusters import read_clusters
+from stemic.model.frames import find_label, labels_of, plain, read_numbers, refuse
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SurveyDesign:
+    """The columns that describe how a sample was drawn."""
+
+    weights: str | None = None
+    strata: str | None = None
+    psu: str | None = None
+
+    @property
+    def given(self) -> dict[str, str]:
+        """The column in each role that has one."""
+        return {role: name for role, name in dataclasses.asdict(self).items() if name is not None}
+
+    def __repr__(self) -> str:
+        return f"st.Design({', '.join(f'{role}={name!r}' for role, name in self.given.items())})"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Survey:
+    """PSUs are numbered stratum by stratum, and taken to be drawn with replacement."""
+
+    design: SurveyDesign
+    weights: np.ndarray  # [row], with a mean of 1
+    psus: np.ndarray  # [row]
+    sizes: np.ndarray  # [stratum]: its number of PSUs
+
+    @functools.cached_property
+    def strata(self) -> np.ndarray:
+        """The stratum of each PSU."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @functools.cached_property
+    def rescaling(self) -> np.ndarray:
+        """[row]: Rao and Wu's factor, which makes up for the PSU that a resample is short of."""
+        return (self.sizes / (self.sizes - 1))[self.strata[self.psus]]
+
+    def df(self, rows: np.ndarray) -> int:
+        """The design's degrees of freedom: the PSUs less the strata, of those with these rows."""
+        psus = np.unique(self.psus[rows][self.weights[rows] > 0])
+        return len(psus) - len(np.unique(self.strata[psus]))
+
+    def deviations(self, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return D, by PSU, such that D'D is the covariance of the weighted sum of some terms.
+
+        `terms` is [row, term]. A PSU with none of the rows still counts, with a total of 0.
+        """
+        totals = sum_by(self.psus[rows], terms * self.weights[rows, None], len(self.strata))
+        means = sum_by(self.strata, totals, len(self.sizes)) / self.sizes[:, None]
+        factors = np.sqrt(self.sizes / (self.sizes - 1))
+        return (totals - means[self.strata]) * factors[self.strata, None]
+
+
+def read_survey(frame: pd.DataFrame, design: SurveyDesign) -> Survey:
+    """Read a design's columns. A PSU's label need only be distinct within its stratum."""
+    strata = np.zeros(len(frame), dtype=int)
+    labels = None
+    if design.strata is not None:
+        grouping = read_clusters(frame, design.strata, "stratum")
+        strata = grouping.codes
+        labels = grouping.labels
+    within = np.arange(len(frame))
+    if design.psu is not None:
+        within = read_clusters(frame, design.psu, "PSU").codes
+    keys, psus = np.unique(strata * len(frame) + within, return_inverse=True)
+    sizes = np.bincount(keys // len(frame))
+    if (sizes == 1).any():
+        raise _lonely(design, None if labels is None else labels[sizes == 1])
+    survey = Survey(design=design, weights=_read_weights(frame, design), psus=psus, sizes=sizes)
+    if not survey.df(np.arange(len(frame))):
+        raise StemicError(
+            f"The rows with a positive weight in {design.weights!r} lie in one PSU of each "
+            "stratum, which leaves no degree of freedom. Merge strata, or analyse more rows."
+        )
+    return survey
+
+
+def _read_weights(frame: pd.DataFrame, design: SurveyDesign) -> np.ndarray:
+    name = design.weights
+    if name is None:
+        return np.ones(len(frame))
+    weights = read_numbers(frame[find_label(labels_of(frame), name)], name)
+    remedy = "Give each row its sampling weight, or 0 if it is outside the population of interest."
+    refuse(name, np.isnan(weights), weights, "missing", remedy)
+    refuse(name, weights < 0, weights, "that cannot be a weight (negative)", remedy)
+    if not weights.any():
+        raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
+    return weights / weights.mean()
+
+
+def _lonely(design: SurveyDesign, strata: pd.Index | None) -> StemicError:
+    if strata is None:
+        return StemicError(
+            f"Under {design!r} the data have only one PSU, which gives no variance. Name the "
+            "column of the units that were sampled first as psu=, or leave psu= out."
+        )
+    subject = "Stratum {} of {!r} has" if len(strata) == 1 else "Strata {} of {!r} each have"
+    return StemicError(
+        f"{subject.format(quoted(map(plain, strata)), design.strata)} only one PSU, which gives "
+        "no variance. Merge such a stratum with a similar one. If its PSU was certain to be "
+        "drawn, label the units sampled within it as its PSUs. If you selected rows, keep them "
+        "all, and give the others a weight of 0."
+    )

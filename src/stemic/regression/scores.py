@@ -1,0 +1,61 @@
+"""Each row's share of a regression's score, from which a sandwich is made."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from stemic.core.linear_algebra import sum_by
+from stemic.engine.kernels.regression import BINOMIAL, EFRON, GAUSSIAN, POISSON, Table
+
+
+def row_scores(table: Table, beta: np.ndarray) -> np.ndarray:
+    """Return [row, column], before weighting. A Gaussian's are those of −RSS / 2."""
+    x = table.xy[:, :-1]
+    y = table.xy[:, -1]
+    if table.family == GAUSSIAN:
+        return x * (y - x @ beta)[:, None]
+    eta = x @ beta + table.offset
+    if table.family == BINOMIAL:
+        return x * (y - scipy.special.expit(eta))[:, None]
+    if table.family == POISSON:
+        return x * (y - np.exp(eta))[:, None]
+    return _score_residuals(table, np.exp(eta - eta.max()))
+
+
+def _score_residuals(table: Table, hazards: np.ndarray) -> np.ndarray:
+    """Cox's, as Binder (1992) weights them: an event's own term, less its share of each risk set.
+
+    The first column of `moments` is 1, so the first of each sum is that of the hazards alone.
+    """
+    x = table.xy[:, :-1]
+    moments = np.column_stack([np.ones(len(x)), x])
+    strata = table.opens_stratum.cumsum()
+    opens_time = table.opens_stratum | (np.diff(table.xy[:, -1], prepend=np.nan) != 0)
+    times = opens_time.cumsum() - 1  # each row's place among its stratum's distinct times
+    stratum_of_time = strata[opens_time]
+    count = len(stratum_of_time)
+    events = np.flatnonzero(table.event)
+    at = times[events]
+    ties = np.bincount(at, minlength=count)[at]
+
+    weighted = moments * (table.weight * hazards)[:, None]
+    at_risk = _running_sum(sum_by(times, weighted, count), stratum_of_time)
+    tied = sum_by(at, weighted[events], count)
+    removed = np.zeros((len(events), 1))  # the share of the tied events that has left the risk set
+    if table.family == EFRON:
+        removed[:, 0] = (np.arange(len(at)) - np.searchsorted(at, at)) / ties
+    sums = at_risk[at] - removed * tied[at]
+    means = sums / sums[:, :1]
+    mean_weights = np.bincount(at, table.weight[events], count)[at] / ties
+    steps = means * (mean_weights / sums[:, 0])[:, None]  # of the baseline hazard, times 1 and x̄
+
+    # Times fall down the table, so a row was at risk at its own time and at those below it.
+    exposure = _running_sum(sum_by(at, steps, count)[::-1], stratum_of_time[::-1])[::-1][times]
+    exposure[events] -= sum_by(at, removed * steps, count)[at]
+    residuals = -hazards[:, None] * (x * exposure[:, :1] - exposure[:, 1:])
+    residuals[events] += x[events] - sum_by(at, means[:, 1:], count)[at] / ties[:, None]
+    return residuals
+
+
+def _running_sum(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(values).groupby(groups).cumsum().to_numpy(copy=True)
