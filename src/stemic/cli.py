@@ -121,7 +121,12 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranki
     else:
         candidates = st.suggest(data, options.outcome, columns=options.columns, weights=weights)
     ranking = st.rank(
-        candidates, data, criterion=options.criterion, weights=weights, design=design, seed=options.seed
+        candidates,
+        data,
+        criterion=options.criterion,
+        weights=weights,
+        design=design,
+        seed=options.seed,
     )
     ranking.notes += getattr(data, "attrs", {}).get("notes", [])  # only pandas has attrs
     ranking.notes += getattr(candidates, "notes", [])

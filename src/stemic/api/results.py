@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from stemic.api.designs import Design, weighting_of
 from stemic.core.errors import check_choice
 from stemic.core.handle import Handle, wrap
 from stemic.core.notes import warn_of_doubts
@@ -76,12 +77,16 @@ class Regression(Handle[RegressionSpec]):
         self.keep = record.keep
         self.ties = record.ties
 
-    def fit(self, data: pd.DataFrame, *, alpha: float = 0.05) -> "Inference":
+    def fit(
+        self, data: pd.DataFrame, *, design: Design | None = None, alpha: float = 0.05
+    ) -> "Inference":
         """Run the analysis on data with no missing value in its columns.
 
         Parameters
         ----------
         data : DataFrame
+        design : Design, optional
+            A survey's. The regression is then weighted, with design-based errors.
         alpha : float
 
         Returns
@@ -89,7 +94,7 @@ class Regression(Handle[RegressionSpec]):
         Inference
             With Wald intervals, which ignore any selection.
         """
-        result = fit_complete(self._record, check_frame(data), alpha)
+        result = fit_complete(self._record, check_frame(data), alpha, weighting_of(None, design))
         warn_of_doubts(result.notes)
         return wrap(Inference, result)
 

@@ -61,7 +61,8 @@ def design_based(
     if survey is None:
         return spread, None
     rows = np.flatnonzero(survey.weights)
-    scores = _scores(binding, theta, levels, seed)
+    scores = binding.problem.integrate(theta, levels, seed, by_unit=True).scores
+    assert scores is not None
     deviations = survey.deviations(scores[np.ix_(rows, binding.parameters.free)], rows)
     whitened = deviations @ spread.root
     effects = whitened.T @ whitened
@@ -75,15 +76,3 @@ def design_based(
         mean_effect=float(effects.trace() / determined) if determined else 1.0,
     )
     return sandwich.applied_to(spread), sandwich
-
-
-def _scores(binding: Binding, theta: np.ndarray, levels: np.ndarray, seed: int) -> np.ndarray:
-    """Each row's score, by central differences of its log-likelihood under fixed rules."""
-    step = 1e-5  # on the engine's standardised scale, near the cube root of rounding error
-    scores = np.zeros((len(binding.frame), len(theta)))
-    for j in np.flatnonzero(binding.parameters.free):
-        move = step * (np.arange(len(theta)) == j)
-        above = binding.problem.integrate(theta + move, levels, seed).rows
-        below = binding.problem.integrate(theta - move, levels, seed).rows
-        scores[:, j] = (above - below) / (2 * step)
-    return scores

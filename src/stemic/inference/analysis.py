@@ -20,6 +20,7 @@ from stemic.inference.row_labels import RowLabels, choose_row_labels, relabel
 from stemic.model.bound import Binding
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values, labels_of
+from stemic.model.units import weighting_columns
 from stemic.regression.bound import BoundRegression
 from stemic.regression.estimate import Estimate
 from stemic.regression.specification import RegressionSpec
@@ -39,7 +40,7 @@ class Runner:
             frame = binding.frame
             if binding.data.rewritten:
                 frame = Completer(binding).before_imputing()
-            self.design = BoundRegression(analysis, frame, binding.schema.levels)
+            self.design = BoundRegression(analysis, frame, binding.schema.levels, self.units)
             self.predictor = self.design.predictor
             if imputing:
                 _check_imputed(self.design, binding)
@@ -62,7 +63,7 @@ class Runner:
     def run_resample(self, rows: np.ndarray, drawn: Values, labels: RowLabels) -> Coefficients:
         """Analyse a resample. No rule uses its covariance, which is most of a result's size."""
         if self.design is not None:
-            return _values_only(self.design.run(rows, drawn))
+            return _values_only(self.design.run(rows, drawn, resampled=True))
         if labels is RowLabels.NEW:
             frame = self._completer.frame(rows, drawn, keep_index=False)
         else:
@@ -73,6 +74,11 @@ class Runner:
         if (clusters := self.units.clusters) is not None:
             label = labels_of(frame)[clusters.column]
             frame[label] = clusters.labels_of_copies(rows, self.units.copies(rows))
+        if (survey := self.units.survey) is not None:
+            for name, values in survey.columns_of_resample(
+                frame, rows, self.units.copies(rows)
+            ).items():
+                frame[labels_of(frame)[name]] = values
         return read_result(self._function(frame), variance=False)
 
     def row_labels(self, rows: np.ndarray, drawn: Values, rng: np.random.Generator) -> RowLabels:
@@ -114,7 +120,7 @@ class Runner:
     def rare_levels(self) -> RareLevels:
         binding = self.binding
         labels = labels_of(binding.frame)
-        names = [name for name in labels if name != binding.units.column]
+        names = [name for name in labels if name not in weighting_columns(self.units.weighting)]
         statistics = dict(binding.schema.statistics)
         if self.design is not None:
             names = [name for name in names if name in self.design.values or name in binding.values]
@@ -143,12 +149,14 @@ def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
     regression = design.regression
     other = estimate.for_prediction
     multiplicative = regression.family in RATIOS or regression.logged
+    follows_units = design.units.survey is not None
     return Coefficients(
         names=estimate.names,
         values=estimate.values,
         covariance=estimate.covariance,
         df=estimate.df,
-        uses_t=regression.family == "gaussian",
+        uses_t=regression.family == "gaussian" or follows_units,
+        follows_units=follows_units,
         included=estimate.included,
         terms=tuple(ModelTerm(name=term) for term in estimate.terms or ()),
         log_ratios=estimate.names if multiplicative else (),

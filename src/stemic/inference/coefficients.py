@@ -47,8 +47,9 @@ class Coefficients:
     labels: Labels = Labels.COEFFICIENTS
     covariance: np.ndarray | None = None
     diagonal: bool = False  # only variances were given
-    df: float = math.inf
+    df: float | np.ndarray = math.inf  # by coefficient only in a mixed Regression
     uses_t: bool = True  # else its own intervals are normal, and `df` serves only in pooling
+    follows_units: bool = False  # its errors and `df` are known to allow for clusters or a design
     included: np.ndarray | None = None  # whether each was selected, or its averaging weight
     terms: tuple[ModelTerm, ...] | None = None
     codings: Mapping[str, Coding] = field(default_factory=dict)  # by factor
@@ -61,7 +62,7 @@ class Coefficients:
     for_prediction: "Coefficients | None" = None
 
     @property
-    def own_df(self) -> float:
+    def own_df(self) -> float | np.ndarray:
         """The degrees of freedom of its own intervals."""
         return self.df if self.uses_t else math.inf
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -110,9 +111,16 @@ def _replicates(
     return dataclasses.replace(
         stack(points) if points else Replicates(names=names),
         draws=draws.reshape(*run.shape, -1),
+        df=_complete_data_df(run),
         resamples=run.resamples,
         for_prediction=other,
     )
+
+
+def _complete_data_df(run: Bootstrap) -> float | np.ndarray:
+    """Those of the analysis, if they count clusters or PSUs. No others serve a bootstrap."""
+    analyses = [each for each in (*run.points, *run.full_data) if each.follows_units]
+    return stack(analyses).df if analyses else math.inf
 
 
 def _refuse_varying_labels(read: list[Coefficients], aligned: list[Coefficients]) -> None:

@@ -1,7 +1,5 @@
 """The combining rules for analyses that give their own variances."""
 
-import math
-
 import numpy as np
 
 from stemic.core.notes import doubt
@@ -26,7 +24,7 @@ def single(replicates: Replicates, weights: Weights, alpha: float) -> Combined:
     """The Wald interval of one analysis."""
     estimate = combine(replicates.points, weights)[0]
     variance = variances(replicates.within, weights)[0]
-    return wald(estimate, variance, replicates.df, alpha), []
+    return wald(estimate, variance, replicates.df_of(weights), alpha), []
 
 
 def rubin(replicates: Replicates, weights: Weights, alpha: float) -> Combined:
@@ -36,11 +34,11 @@ def rubin(replicates: Replicates, weights: Weights, alpha: float) -> Combined:
         return columns | {"fmi": zeros, "mc_error": zeros}, []
     points = combine(replicates.points, weights)
     within = variances(replicates.within, weights)
-    return rubin_columns(points, within, replicates.df, alpha), []
+    return rubin_columns(points, within, replicates.df_of(weights), alpha), []
 
 
 def rubin_columns(
-    points: np.ndarray, within: np.ndarray, complete_df: float, alpha: float
+    points: np.ndarray, within: np.ndarray, complete_df: float | np.ndarray, alpha: float
 ) -> Columns:
     """T = W + (1 + 1/m) B, from each imputation's estimates and variances."""
     m = len(points)
@@ -57,10 +55,10 @@ def rubin_columns(
 
 
 def _barnard_rubin_df(
-    inverse_df: np.ndarray, missing_share: np.ndarray, complete_df: float
+    inverse_df: np.ndarray, missing_share: np.ndarray, complete_df: float | np.ndarray
 ) -> np.ndarray:
     """Barnard and Rubin's (1999) degrees of freedom, given 1 / the large-sample ones."""
-    if math.isinf(complete_df):
+    if np.isinf(complete_df).all():
         return 1 / inverse_df
     observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
     return 1 / (inverse_df + np.where(observed_df > 0, 1 / observed_df, 0.0))
@@ -75,7 +73,7 @@ def improper(replicates: Replicates, weights: Weights, alpha: float) -> Combined
     fmi = fmi.clip(0, _LARGEST_REPORTED_FMI)
     # V moves with the log of B at the rate fmi / (1 − fmi).
     inverse_df = (fmi / (1 - fmi)) ** 2 / (len(points) - 1)
-    df = np.maximum(_barnard_rubin_df(inverse_df, fmi, replicates.df), _LEAST_DF)
+    df = np.maximum(_barnard_rubin_df(inverse_df, fmi, replicates.df_of(weights)), _LEAST_DF)
     columns = wald(points.mean(axis=0), variance, df, alpha)
     columns["fmi"] = fmi
     columns["mc_error"] = columns["se"] * np.sqrt(inverse_df / 2)

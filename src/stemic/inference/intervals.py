@@ -100,11 +100,12 @@ class Inferred:
                 "A tested term is unselected or infinite in some imputation. Keep it with keep=, "
                 "or remove it."
             )
+        df = float(np.broadcast_to(replicates.df, len(replicates.names))[chosen].min())
         if method == "D2":
             return d2(points, within)
         if replicates.unaffected:
-            return complete_data_test(points[0], within[0], replicates.df)
-        return d1(points, within, replicates.df)
+            return complete_data_test(points[0], within[0], df)
+        return d1(points, within, df)
 
     def _places_of(self, term: Hashable) -> list[int]:
         names = self.replicates.names

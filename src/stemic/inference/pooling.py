@@ -1,6 +1,7 @@
 """Pool the analyses of several imputations."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -74,8 +75,8 @@ def pool_analyses(
     replicates = stack(aligned)
     if df is not None:
         replicates = dataclasses.replace(replicates, df=float(df))
-    elif proper and predictor is None and _all_alike(aligned):
-        # Another library's result, which users will hold against what that library prints.
+    elif proper and (predictor is None or aligned[0].follows_units) and _all_alike(aligned):
+        # Users will hold such a result against what another library prints.
         replicates = dataclasses.replace(replicates, df=aligned[0].own_df, unaffected=True)
         finding = "Every imputation gave the same result, so these are its own intervals."
         notes.append(remark("unaffected", finding))
@@ -129,7 +130,7 @@ def stack(analyses: Sequence[Coefficients]) -> Replicates:
         names=analyses[0].names,
         points=np.array([analysis.values for analysis in analyses]),
         within=within,
-        df=min(analysis.df for analysis in analyses),
+        df=functools.reduce(np.minimum, [analysis.df for analysis in analyses]),
         diagonal=any(analysis.diagonal for analysis in analyses),
         for_prediction=stack(others) if others else None,
     )

@@ -1,6 +1,7 @@
 """The estimates that a method gathers, and the arithmetic that the combining rules share."""
 
 import math
+import sys
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -9,12 +10,14 @@ import scipy
 
 from stemic.core.notes import Note
 from stemic.inference.resamples import Resamples
+from stemic.model.units import Sampling
 
 Columns = dict[str, np.ndarray]  # of a result's table
 Weights = np.ndarray | None  # linear combinations in rows, or None for the coefficients themselves
 Combined = tuple[Columns, list[Note]]
 
 _NORMAL_DF = 1e15  # t is normal to rounding error, and scipy wants a finite number
+_MANY_UNITS = Sampling(n_units=sys.maxsize)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,11 +28,27 @@ class Replicates:
     points: np.ndarray | None = None  # [imputation]: on the data themselves
     within: np.ndarray | None = None  # [imputation]: their covariances
     draws: np.ndarray | None = None  # [outer loop, inner loop]: on resamples, NaN if one failed
-    df: float = math.inf  # of the analysis of complete data
+    df: float | np.ndarray = math.inf  # of the analysis of complete data
     diagonal: bool = False  # only variances are known
     unaffected: bool = False  # every imputation gave the same result
     resamples: Resamples | None = None
     for_prediction: "Replicates | None" = None  # from Coefficients.for_prediction
+
+    def df_of(self, weights: Weights) -> float | np.ndarray:
+        """A combination has the fewest degrees of freedom of the coefficients that it uses."""
+        if weights is None or not isinstance(self.df, np.ndarray):
+            return self.df
+        return np.where(weights != 0, self.df, math.inf).min(axis=1)
+
+    def resampling_df(self, weights: Weights) -> float | np.ndarray:
+        """Those of a variance over resamples, which are few if the clusters or PSUs are."""
+        if math.isinf(self.sampling.df):
+            return math.inf
+        return np.minimum(self.df_of(weights), self.sampling.df)
+
+    @property
+    def sampling(self) -> Sampling:
+        return _MANY_UNITS if self.resamples is None else self.resamples.sampling
 
 
 def combine(values: np.ndarray | None, weights: Weights) -> np.ndarray:
@@ -52,6 +71,10 @@ def finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def critical_value(df: np.ndarray | float, alpha: float) -> np.ndarray:
+    return scipy.special.stdtrit(np.minimum(df, _NORMAL_DF), 1 - alpha / 2)
+
+
 def wald(
     estimate: np.ndarray, variance: np.ndarray, df: np.ndarray | float, alpha: float
 ) -> Columns:
@@ -60,8 +83,7 @@ def wald(
     centre = np.where(known, estimate, 0.0)
     se = np.where(known, np.sqrt(variance), np.inf)
     df = np.where(known, df, np.inf)
-    finite_df = np.minimum(df, _NORMAL_DF)
-    margin = scipy.special.stdtrit(finite_df, 1 - alpha / 2) * se
+    margin = critical_value(df, alpha) * se
     statistic = np.where(centre == 0, 0.0, np.abs(centre) / se)
     return {
         "estimate": estimate,
@@ -69,7 +91,7 @@ def wald(
         "lower": centre - margin,
         "upper": centre + margin,
         "df": df,
-        "p": 2 * scipy.special.stdtr(finite_df, -statistic),
+        "p": 2 * scipy.special.stdtr(np.minimum(df, _NORMAL_DF), -statistic),
     }
 
 

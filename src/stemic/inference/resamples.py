@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.core.seeds import stream
-from stemic.model.units import Units, resample
+from stemic.model.units import Sampling, Units
 
 RESAMPLE = 3  # the key of a resample's random stream
 
@@ -14,19 +14,19 @@ RESAMPLE = 3  # the key of a resample's random stream
 class Resamples:
     """Resample i depends only on the seed and i: any worker can draw it, and draw it again."""
 
-    n_units: int
+    sampling: Sampling
     root: int
 
     @classmethod
     def of(cls, units: Units, root: int) -> "Resamples":
-        return cls(n_units=units.n_units, root=root)
+        return cls(sampling=units.sampling, root=root)
 
     def draw(self, index: int) -> tuple[np.ndarray, np.random.Generator]:
         """Return the chosen units, and the stream for the resample's later steps."""
         rng = stream(self.root, RESAMPLE, index)
-        return resample(rng, self.n_units), rng
+        return self.sampling.draw(rng), rng
 
-    def counts(self, index: int) -> np.ndarray:
-        """How often a resample holds each unit."""
-        picks, _ = self.draw(index)
-        return np.bincount(picks, minlength=self.n_units)
+    def excess(self, index: int) -> np.ndarray:
+        """How much more often than on average a resample holds each unit."""
+        chosen, _ = self.draw(index)
+        return self.sampling.excess(chosen)

@@ -63,7 +63,9 @@ class BootstrapFirst:
         labels: RowLabels,
     ) -> None:
         self._refitters = list(map(Refitter, fits))
-        self._penalties = np.array([penalty(criterion, fit.n_params, fit.nobs) for fit in fits])
+        self._penalties = np.array(
+            [penalty(criterion, fit.effective_params, fit.nobs) for fit in fits]
+        )
         self._runners = runners
         self._samplers = samplers
         self._m = m

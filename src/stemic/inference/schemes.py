@@ -23,6 +23,7 @@ from stemic.inference.pooling import inclusion, pool_analyses, refuse_unknown, s
 from stemic.inference.resamples import Resamples
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse
+from stemic.model.units import Weighting, read_units
 from stemic.regression.bound import BoundRegression
 from stemic.regression.prediction import Predictor
 from stemic.regression.specification import RegressionSpec
@@ -81,14 +82,21 @@ def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: floa
     )
 
 
-def fit_complete(regression: RegressionSpec, data: pd.DataFrame, alpha: float) -> Inferred:
-    design = BoundRegression(regression, check_frame(data), {})
+def fit_complete(
+    regression: RegressionSpec, data: pd.DataFrame, alpha: float, weighting: Weighting = None
+) -> Inferred:
+    frame = check_frame(data)
+    units = read_units(frame, weighting)
+    design = BoundRegression(regression, frame, {}, units)
+    counts = units.weights > 0
     for name, values in design.values.items():
-        refuse(name, np.isnan(values), values, "missing", "Use st.infer, which imputes them.")
+        refuse(
+            name, np.isnan(values) & counts, values, "missing", "Use st.infer, which imputes them."
+        )
     return _single(
         run_regression(design, np.arange(len(data)), {}),
         method="complete",
-        title=f"Regression on {counted(len(data), 'row')}",
+        title=f"Regression on {counted(counts.sum(), 'row')}",
         alpha=alpha,
         notes=[],
         predictor=design.predictor,

@@ -54,6 +54,26 @@ class Survey:
         psus = np.unique(self.psus[rows][self.weights[rows] > 0])
         return len(psus) - len(np.unique(self.strata[psus]))
 
+    def columns_of_resample(
+        self, frame: pd.DataFrame, rows: np.ndarray, copies: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """The design's columns in a resample: rescaled weights, and a label for each PSU drawn."""
+        design = self.design
+        columns = {}
+        if design.weights is not None:
+            given = read_numbers(frame[labels_of(frame)[design.weights]], design.weights)
+            columns[design.weights] = given * self.rescaling[rows]
+        elif np.ptp(self.sizes):
+            raise StemicError(
+                f"Resamples reweight the strata of {design!r}, and a function can only learn of "
+                "that from a column of weights. Give the design a column of ones as weights=, "
+                "and weight by it in the function."
+            )
+        if design.psu is not None:
+            keys = copies * len(self.strata) + self.psus[rows]
+            columns[design.psu] = np.unique(keys, return_inverse=True)[1] + 1
+        return columns
+
     def deviations(self, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return D, by PSU, such that D'D is the covariance of the weighted sum of some terms.
 

@@ -28,6 +28,7 @@ class Sampling:
     n_units: int
     df: float = math.inf  # of a variance between the units, where they are groups of rows
     strata: np.ndarray | None = None  # for Rao and Wu's bootstrap: each one's number of units
+    shortfall: float = 1.0  # the resamples' variance of a mean, as a share of the unbiased one
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Choose units with replacement: as many as there are, or one fewer in each stratum."""
@@ -123,7 +124,8 @@ class Units:
             df = self.survey.df(self.subjects)
             return Sampling(n_units=self.n_units, df=df, strata=self.survey.sizes)
         if self.clusters is not None:
-            return Sampling(n_units=self.n_units, df=self.n_units - 1)
+            df = self.n_units - 1
+            return Sampling(n_units=self.n_units, df=df, shortfall=df / self.n_units)
         return Sampling(n_units=self.n_units)
 
     def subjects_of(self, chosen: np.ndarray) -> np.ndarray:

@@ -10,16 +10,18 @@ from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, quoted
 from stemic.core.linear_algebra import centres_and_scales
-from stemic.core.notes import Note, remark
+from stemic.core.notes import Note, doubt, remark
 from stemic.engine.kernels import regression as kernels
 from stemic.formula.expressions import Expression, evaluate, reads
 from stemic.formula.parsing import Factor
 from stemic.model.design_matrix import Designer, declared_categories, term_names
 from stemic.model.frames import Schema, Values, find_label, labels_of
 from stemic.model.response import event_code
+from stemic.model.units import Units
 from stemic.regression.estimate import Estimate
 from stemic.regression.expressions import binary_levels, labelled, outcome, right_side
 from stemic.regression.prediction import Predictor
+from stemic.regression.sandwich import residual_df, sandwich
 from stemic.regression.selection import Selector, Terms
 from stemic.regression.specification import RegressionSpec
 
@@ -49,13 +51,24 @@ class _Expressions:
         return [*self.columns, self.outcome]
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Sample:
+    """The rows of one data set that count."""
+
+    rows: np.ndarray
+    drawn: Values
+    weights: np.ndarray | None  # a survey's
+    resampled: bool
+
+
 class BoundRegression:
     """Runs a regression on chosen rows of a frame, with drawn values in place of missing ones.
 
     center(), scale() and poly() are computed afresh on each data set, as they would be if the user
     ran the analysis on it, so predictions are made from `Estimate.for_prediction`. Knots are those
     of the frame, because the coefficients of different splines cannot be pooled. `levels` are
-    those of the imputation model, so that both code text alike.
+    those of the imputation model, so that both code text alike. Under a survey's `units`, the
+    regression is weighted and its errors are design-based.
     """
 
     def __init__(
@@ -63,8 +76,10 @@ class BoundRegression:
         regression: RegressionSpec,
         frame: pd.DataFrame,
         levels: Mapping[str, list[Any] | None],
+        units: Units | None = None,
     ) -> None:
         self.regression = regression
+        self.units = Units(np.ones(len(frame))) if units is None else units
         self.notes: list[Note] = []
         self.schema = Schema(_levels_of_strata(regression, frame) | dict(levels))
         categorical = declared_categories(regression.formula)
@@ -84,6 +99,7 @@ class BoundRegression:
             self._event_code = event_code(str(regression.event), designer, self.notes)
         self._note_outcome(designer)
         self._note_fixed_bases()
+        self._check_design()
 
         self._standardise(len(frame))
         self.terms = self._group_columns()
@@ -110,6 +126,22 @@ class BoundRegression:
             )
             advice = "To place them yourself, give knots=, lower_bound= and upper_bound=."
             self.notes.append(remark("fixed basis", finding, advice))
+
+    def _check_design(self) -> None:
+        if (survey := self.units.survey) is None:
+            return
+        if self.regression.select:
+            raise StemicError(
+                f"select={self.regression.select!r} compares plain criteria, which do not hold "
+                "under a survey's design. Leave it out, and test terms with the result's test()."
+            )
+        if len(self.names) > (df := survey.df(self.units.subjects)):
+            finding = (
+                f"The analysis has {counted(len(self.names), 'coefficient')} and the design only "
+                f"{counted(df, 'degree')} of freedom, all of which were used for each interval."
+            )
+            advice = "That is too hopeful for a term that varies mainly between PSUs."
+            self.notes.append(doubt("few PSUs", finding, advice))
 
     def _incomplete(self, factors: list[Factor]) -> list[str]:
         return [f.name for f in factors if any(np.isnan(self.values[c]).any() for c in f.columns)]
@@ -149,22 +181,37 @@ class BoundRegression:
             to_user=to_user * self.scales[-1],
         )
 
-    def run(self, rows: np.ndarray, drawn: Values) -> Estimate:
-        """Analyse the given rows, with the columns in `drawn` in place of their own."""
+    def run(self, rows: np.ndarray, drawn: Values, resampled: bool = False) -> Estimate:
+        """Analyse the given rows, with the columns in `drawn` in place of their own.
+
+        A resample has its own weights, and its covariance is of no use.
+        """
+        sample = self._sample(rows, drawn, resampled)
         if not self._restandardise:
-            return self._estimate(self.selector(rows, drawn))
-        own = self._restandardised(rows, drawn)
-        estimate = self._estimate(self._selector(own, rows, drawn))
+            return self._estimate(self._expressions, sample)
+        own = self._restandardised(sample.rows, sample.drawn)
+        estimate = self._estimate(own, sample)
         # New rows have one design, the frame's, so they need the coefficients of those columns.
         common = dataclasses.replace(self._expressions, outcome=own.outcome)
         if common == own:
             return estimate
-        for_prediction = self._estimate(self._selector(common, rows, drawn))
-        return dataclasses.replace(estimate, for_prediction=for_prediction)
+        return dataclasses.replace(estimate, for_prediction=self._estimate(common, sample))
 
     def selector(self, rows: np.ndarray, drawn: Values) -> Selector:
         """Prepare a data set, with the centres, scales and knots of the frame."""
-        return self._selector(self._expressions, rows, drawn)
+        return self._selector(self._expressions, self._sample(rows, drawn, False))[0]
+
+    def _sample(self, rows: np.ndarray, drawn: Values, resampled: bool) -> _Sample:
+        if (survey := self.units.survey) is None:
+            return _Sample(rows=rows, drawn=drawn, weights=None, resampled=resampled)
+        weights = self.units.weights_in_resample(rows) if resampled else survey.weights[rows]
+        counts = weights > 0
+        return _Sample(
+            rows=rows[counts],
+            drawn={name: values[counts] for name, values in drawn.items()},
+            weights=weights[counts],
+            resampled=resampled,
+        )
 
     def _restandardised(self, rows: np.ndarray, drawn: Values) -> _Expressions:
         fixed = {
@@ -188,7 +235,10 @@ class BoundRegression:
     def _evaluate(self, expression: Expression, rows: np.ndarray, drawn: Values) -> np.ndarray:
         return evaluate(expression, self._values(reads(expression), rows, drawn))
 
-    def _selector(self, expressions: _Expressions, rows: np.ndarray, drawn: Values) -> Selector:
+    def _selector(self, expressions: _Expressions, sample: _Sample) -> tuple[Selector, np.ndarray]:
+        """Also return the rows, in the order of the selector's table."""
+        rows = sample.rows
+        drawn = sample.drawn
         if len(rows) <= len(self.names):
             raise StemicError(
                 f"The analysis has {counted(len(self.names), 'coefficient')} and only "
@@ -197,6 +247,9 @@ class BoundRegression:
         regression = self.regression
         xy = self._standard_table(expressions, rows, drawn)
         offsets = self._offsets(expressions.offset, rows, drawn)
+        weights = np.ones(len(rows))
+        if sample.weights is not None:
+            weights = sample.weights / sample.weights.mean()
         events = _NO_FLAGS
         opens_stratum = _NO_FLAGS
         if regression.family == "gaussian" and expressions.offset is not None:
@@ -205,12 +258,14 @@ class BoundRegression:
             events = self._evaluate(("col", regression.event), rows, drawn) == self._event_code
             strata = self._stratum_numbers(rows, drawn)
             order = _risk_set_order(xy[:, -1], strata)
+            rows = rows[order]
             xy = xy[order]
+            weights = weights[order]
             events = events[order]
             offsets = offsets[order]
             opens_stratum = _centre_within_strata(xy[:, 1:-1], strata, order)
         with np.errstate(all="ignore"):
-            gram = xy.T @ xy
+            gram = xy.T @ xy if sample.weights is None else (xy.T * weights) @ xy
         if not np.isfinite(gram.trace()):
             raise _out_of_range(expressions.table[np.argmin(np.isfinite(gram.diagonal()))])
         if regression.family == "poisson" and xy[:, -1].min() < 0:
@@ -218,12 +273,13 @@ class BoundRegression:
         table = kernels.Table(
             family=_LIKELIHOODS[regression.ties if regression.is_cox else regression.family],
             xy=xy,
+            weight=weights,
             gram=gram,
             offset=offsets,
             event=events,
             opens_stratum=opens_stratum,
         )
-        return Selector(table, self.terms, regression.criterion, self._intercept)
+        return Selector(table, self.terms, regression.criterion, self._intercept), rows
 
     def _standard_table(
         self, expressions: _Expressions, rows: np.ndarray, drawn: Values
@@ -259,13 +315,17 @@ class BoundRegression:
             numbers = pd.factorize(numbers * len(labels) + codes)[0]
         return numbers
 
-    def _estimate(self, selector: Selector) -> Estimate:
+    def _estimate(self, expressions: _Expressions, sample: _Sample) -> Estimate:
+        selector, rows = self._selector(expressions, sample)
         select = self.regression.select
         if select == "average":
             beta, covariance, df, included = selector.average()
         else:
             included = selector.choose(select)
             (beta,), (covariance,), (df,) = selector.fit(included[None])
+        if (survey := self.units.survey) is not None and not sample.resampled:
+            covariance = sandwich(selector, survey, rows)
+            df = residual_df(survey, rows, len(self.names))
         beta[0] += self.centres[-1] - self._offset_centre
         shown = self._shown
         return Estimate(

@@ -1,4 +1,4 @@
-"""Each row's share of a regression's score, from which a sandwich is made."""
+"""A weighted regression's design-based covariance, from each row's share of its score."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,23 @@ import scipy
 
 from stemic.core.linear_algebra import sum_by
 from stemic.engine.kernels.regression import BINOMIAL, EFRON, GAUSSIAN, POISSON, Table
+from stemic.model.survey import Survey
+from stemic.regression.selection import Selector
+
+
+def sandwich(selector: Selector, survey: Survey, rows: np.ndarray) -> np.ndarray:
+    """Binder's (1983) covariance of the coefficients. `rows` are the table's, in its order."""
+    beta, inverse_information = selector.fit_standardised()
+    deviations = survey.deviations(row_scores(selector.table, beta), rows)
+    influence = deviations @ inverse_information @ selector.terms.to_user.T
+    # The table's weights have a mean of 1 in these rows, and the survey's in all rows.
+    return influence.T @ influence / survey.weights[rows].mean() ** 2
+
+
+def residual_df(survey: Survey, rows: np.ndarray, coefficients: int) -> int:
+    """As in R's svyglm, each slope costs one of the design's, unless none would be left."""
+    df = survey.df(rows)
+    return df + 1 - coefficients if coefficients <= df else df
 
 
 def row_scores(table: Table, beta: np.ndarray) -> np.ndarray:
