@@ -43,7 +43,8 @@ class Law:
     """A family at known parameters, given a binary x, through the engine's own density."""
 
     def __init__(self, family):
-        self.grid, self.node = GRIDS[family.support], node_of(family, "y ~ x")
+        knots = {"knots": [0.2, 0.5]} if family.has_baseline else {}
+        self.grid, self.node = GRIDS[family.support], node_of(family, "y ~ x", **knots)
         self.discrete = family.support in (*FINITE, "count")
         seen = (
             self.grid[:9]
@@ -57,7 +58,7 @@ class Law:
         self.fixed = {
             ("y", term): TRUTH.get(term, 2.0 if term in family.parameters else 0.6 - 0.15 * i)
             for i, term in enumerate(labels)
-            if not term.startswith("cut")
+            if not term.startswith(("cut", "log_hazard"))
         }
         self.binding = bound(st.Model(self.node), frame, fixed=self.fixed)
         self.theta = self.binding.parameters.start
@@ -97,8 +98,12 @@ def test_every_family(name):
     model = st.Model(law.node, st.Normal("w ~ y"), st.Missing("y ~ y"))
     fit = model.fit(frame, fixed={("missing(y)", "y"): slope}, seed=1)
     assert fit.converged
-    assert ((fit.params["y"] - law.truth).abs() < 3.5 * fit.bse["y"]).all()
+    assert abs(fit.params["w", "y"] - 1 / y.std()) < 3.5 * fit.bse["w", "y"]
+    if not families()[name].learns_transformation:  # which would give the parameters a new scale
+        assert ((fit.params["y"] - law.truth).abs() < 3.5 * fit.bse["y"]).all()
 
+    if families()[name].has_baseline:
+        return  # a rule that moves across a jump in the density has no derivative to compare with
     problem, theta = record_of(fit).binding.problem, record_of(fit).theta + 0.01
     levels = problem.new_levels(lattice=2)
     here = problem.integrate(theta, levels, 1, 2)
@@ -195,7 +200,14 @@ ORACLES = {
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "name", [name for name in families() if name in ORACLES or families()[name].built_in]
+    "name",
+    [
+        name
+        for name, family in families().items()
+        # Those that learn knots from the data have tests of their own.
+        if name in ORACLES
+        or (family.built_in and not (family.learns_transformation or family.has_baseline))
+    ],
 )
 def test_complete_data_agree_with_statsmodels_or_scipy(name):
     rng, (sample, oracle) = np.random.default_rng(0), ORACLES[name]

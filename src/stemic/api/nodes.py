@@ -1,6 +1,6 @@
 """Nodes: one conditional distribution each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from stemic.core.handle import Handle, record_of, wrap
@@ -266,6 +266,36 @@ class Weibull(Node):
 
     def __init__(self, formula: str, event: str | None = None, **options: Any) -> None:
         self._hold(make_node("Weibull", formula, event=event, **options))
+
+
+class Cox(Node):
+    """Proportional hazards, with a baseline hazard that is constant between knots.
+
+    Its coefficients are log hazard ratios. Unlike Cox's partial likelihood it has a true
+    likelihood, so it can be ranked against `Weibull`. A time may be 0.
+
+    Parameters
+    ----------
+    formula : str
+        ``"time ~ terms"``.
+    event : str, optional
+        The column that is 0 for a right-censored time, and 1 for an event. Competing causes are
+        coded 1, 2, ..., and each has its own baseline and hazard ratios.
+    knots : list of float, optional
+        Where the baseline may change. A time on a knot belongs to the piece that ends there. By
+        default they are quantiles of the event times.
+    **options
+        How the column was recorded: see `Node`. Delayed entry is ``bounds=("entry", None)``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        event: str | None = None,
+        knots: Sequence[float] | None = None,
+        **options: Any,
+    ) -> None:
+        self._hold(make_node("Cox", formula, event=event, knots=knots, **options))
 
 
 class Missing(Node):

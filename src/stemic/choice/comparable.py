@@ -51,7 +51,7 @@ def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
             if ours.event != theirs.event:
                 raise StemicError(
                     f"Candidates {owner!r} and {name!r} disagree on which values of {column!r} "
-                    f"are censored. {_WHY} Use Weibull with the same event= in both."
+                    f"are censored. {_WHY} Use Weibull or Cox, with the same event= in both."
                 )
             _check_same_masses((owner, theirs), (name, ours))
     _check_same_gates_of_indicators(candidates)
@@ -121,13 +121,15 @@ def with_shared_indicators(
             if node.is_missingness and incomplete.get(node.column) and node.name not in present:
                 donors.setdefault(node.name, []).append(node)
 
-    def is_observed(term: Term) -> bool:
-        reads_complete = all(incomplete.get(column) is False for column in term.columns)
+    def is_observed(term: Term, node: NodeSpec) -> bool:
+        # Dropout counts only where the last visit was recorded, so it may read that visit.
+        seen = {column for column, has_gaps in incomplete.items() if not has_gaps}
+        reads_complete = set(term.columns) <= seen | node.recording.recorded_by_gate
         return reads_complete and all(incomplete.get(column) for column in term.indicators)
 
     added = []
     for nodes in donors.values():
-        offers = [list(filter(is_observed, node.formula.terms)) for node in nodes]
+        offers = [[t for t in node.formula.terms if is_observed(t, node)] for node in nodes]
         if not pooled:
             offers = [max(offers, key=len)]
         terms = {term.key: term for offer in offers for term in offer}
@@ -226,6 +228,11 @@ def _terms(node: NodeSpec) -> set[tuple[str, Any]]:
     return terms
 
 
+def _knots(fit: Fitted, node: str) -> set[float]:
+    baseline = fit.parameters.locate(node)[0].response.baseline
+    return set(baseline.knots if baseline else ())
+
+
 def _check_nested(full: Fitted, restricted: Fitted) -> None:
     for node in restricted.model.nodes:
         larger = full.model.node(node.name)
@@ -233,7 +240,8 @@ def _check_nested(full: Fitted, restricted: Fitted) -> None:
             node.family.name,
             node.recording.bounds,
         )
-        if not same_law or not _terms(node) <= _terms(larger):
+        knots = [_knots(fit, node.name) for fit in (restricted, full)]
+        if not same_law or not knots[0] <= knots[1] or not _terms(node) <= _terms(larger):
             raise StemicError(
                 f"The fits are not nested: {node!r} is not {larger!r} less some terms. Compare "
                 "them with rank."

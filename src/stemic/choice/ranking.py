@@ -211,11 +211,11 @@ def _verdict(fits: dict[str, Fitted], table: pd.DataFrame, criterion: str) -> li
 def _selection_terms(fit: Fitted) -> list[tuple[str, Term]]:
     """Find the terms that make a fit MNAR, each with its node's name, the strongest first."""
     pairs = [
-        (node.name, term)
-        for node in fit.model.nodes
-        if node.is_missingness
-        for term in node.formula.terms
-        if fit.binding.missing.keys() & set(term.columns)
+        (block.node.name, term)
+        for block in fit.parameters.blocks
+        if block.node.is_missingness
+        for term in block.node.formula.terms
+        if fit.binding.unseen_by(block) & set(term.columns)
     ]
     strength = (fit.params / fit.bse).abs().fillna(0.0)
     return sorted(pairs, key=lambda pair: -strength.get((pair[0], pair[1].name), 0.0))

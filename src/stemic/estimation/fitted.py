@@ -204,7 +204,7 @@ def describe(binding: Binding, solution: Solution, settings: Settings, seed: int
         nobs=binding.units.n,
         gaps={name: binding.units.count(binding.missing[name]) for name in binding.cells},
         converged=bool(solution.converged),
-        mechanism=binding.model.mechanism(binding.missing),
+        mechanism=binding.mechanism,
         seed=seed,
         notes=notes,
         data=(binding, solution),

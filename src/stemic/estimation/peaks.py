@@ -70,8 +70,9 @@ def selection_positions(binding: Binding) -> list[int]:
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
         if not block.node.is_missingness:
             continue
+        unseen = binding.unseen_by(block)
         for j, column in enumerate(block.columns):
-            incomplete = reads(column.expression) & binding.missing.keys()
+            incomplete = reads(column.expression) & unseen
             if incomplete and block.free[j]:
                 group = own if block.node.column in incomplete else others
                 group.append(span.start + j)

@@ -45,6 +45,10 @@ class Parameterisation:
         """The support, "real" or "positive", of each further parameter by name."""
         return declared
 
+    def constants(self) -> Sequence[float]:
+        """Numbers that the family is given after its parameters, and that are not estimated."""
+        return ()
+
     def rescaling(self, moments: Rescaling, holds_any: bool) -> Rescaling:
         """`moments` are the link-scale response's. `holds_any` says if a coefficient is fixed."""
         return Rescaling()

@@ -42,6 +42,8 @@ class Family:
         It is normal on its link scale, so the engine can use closed forms.
     learns_transformation
         Its link is learnt from the column's quantiles.
+    has_baseline
+        It is a law of times from 0, whose baseline hazard is laid out from the events.
     log_concave
         Its log-density is concave in the linear predictors, so Gauss-Hermite rules suit it.
     smooth
@@ -62,6 +64,7 @@ class Family:
     parameterisation: Parameterisation = field(default_factory=Parameterisation)
     gaussian: bool = False
     learns_transformation: bool = False
+    has_baseline: bool = False
     log_concave: bool = False
     smooth: bool = True
     start: Mapping[str, float] = field(default_factory=dict)
@@ -89,10 +92,12 @@ class Family:
     def outside(self, y: np.ndarray) -> tuple[np.ndarray, str, str]:
         """Flag values outside the support, with words for the fault and the remedy."""
         match self.support:
+            case "positive" if self.has_baseline:
+                return y < 0, "less than zero", "Correct the times, or set them to missing."
             case "positive":
                 remedy = (
-                    "Model exact zeros with zero='~ 1', use Normal, StudentT or a count family, or "
-                    "set impossible values to missing."
+                    "Model exact zeros with zero='~ 1', use Normal, StudentT, a count family or, "
+                    "for a time, Cox, or set impossible values to missing."
                 )
                 return y <= 0, "of zero or less", remedy
             case "unit":
@@ -114,7 +119,8 @@ def register(family: Family) -> Family:
 
 def families() -> dict[str, Family]:
     """Return every registered family by name."""
-    from stemic.families import continuous, discrete  # noqa: F401 (importing registers them)
+    # Importing them registers them.
+    from stemic.families import continuous, discrete, hazards  # noqa: F401
 
     return _REGISTRY
 

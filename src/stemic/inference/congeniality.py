@@ -64,7 +64,7 @@ def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -
     if not imputed or not outcomes:
         return notes
 
-    nodes = _nodes(binding, outcomes, columns)
+    nodes = _nodes(binding, outcomes, events, columns)
     omitted = _omitted(outcomes, terms, imputed, nodes, binding)
     advice = f"Give the model a node for {quoted(sorted(outcomes))} with the analysis's terms."
     if events:
@@ -84,7 +84,9 @@ def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -
     return notes
 
 
-def _nodes(binding: Binding, outcomes: set[str], columns: dict[str, pd.Series]) -> list[_Node]:
+def _nodes(
+    binding: Binding, outcomes: set[str], events: Sequence[str], columns: dict[str, pd.Series]
+) -> list[_Node]:
     nodes = [node for node in binding.model.nodes if not node.is_missingness]
     modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
     # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
@@ -102,6 +104,9 @@ def _nodes(binding: Binding, outcomes: set[str], columns: dict[str, pd.Series]) 
     described = []
     for node in nodes:
         responses = {node.column, node.event or node.column}
+        if node.event is not None:  # an analysis of one cause has an indicator of its own
+            causes = columns[node.event].to_numpy()
+            responses |= {e for e in events if columns[e].groupby(causes).nunique().max() == 1}
         members = responses.union(node.reads)
         described.append(
             _Node(

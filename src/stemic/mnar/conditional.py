@@ -12,6 +12,7 @@ import scipy
 
 from stemic.core.errors import StemicError
 from stemic.model.bound import bind
+from stemic.model.completing import conform
 from stemic.model.dataset import Dataset
 from stemic.model.layout import Layout
 
@@ -40,7 +41,7 @@ def follow(
     repeated = np.repeat(np.arange(count), _QUANTILES)
 
     def quantiles(rows: np.ndarray) -> np.ndarray:
-        drawn = response.to_link(binding.draw(theta, rows, seed)[column])
+        drawn = response.to_link(binding.draw_unrounded(theta, rows, seed)[column])
         return np.sort(drawn.reshape(count, _QUANTILES))
 
     before = quantiles(repeated)
@@ -139,9 +140,12 @@ def discrete_law(
     candidates = response.to_values(centres(edges))
     count = len(data.frame)
     repeated = data.take(np.repeat(np.arange(count), len(candidates)))
-    problem = bind(layout, repeated.with_values({column: np.tile(candidates, count)})).problem
+    tried = {column: np.tile(candidates, count)}
+    problem = bind(layout, repeated.with_values(tried)).problem
     likelihoods = problem.integrate(theta, problem.new_levels(lattice=_LATTICE), seed).rows
-    log_mass = np.where(np.isnan(likelihoods), -np.inf, likelihoods).reshape(count, -1)
+    within_limits = conform(layout, repeated, np.arange(len(likelihoods)), tried)[column]
+    impossible = np.isnan(likelihoods) | (within_limits != tried[column])
+    log_mass = np.where(impossible, -np.inf, likelihoods).reshape(count, -1)
     possible = np.isfinite(log_mass).any(axis=1)
     if not possible.all():
         raise StemicError(

@@ -65,7 +65,7 @@ class ReferenceSampler:
         visits = self._draw_visits(theta[self.positions], completed, dropout, seed)
         for name, values in visits.items():
             drawn[name][chosen] = values
-        return drawn
+        return self.binding.conform(rows, drawn)
 
     @property
     def substitutes(self) -> dict[str, Values]:
@@ -88,7 +88,8 @@ class ReferenceSampler:
                 history = self._moved(name, completed.values[name], -offsets[visit])
                 given[name] = np.where(visit < dropout, history, np.nan)
         as_control = bind(self.layout, completed.with_values(given))
-        drawn = as_control.draw(theta, np.arange(count), kernel_seed(stream(seed, _VISITS)))
+        own_seed = kernel_seed(stream(seed, _VISITS))
+        drawn = as_control.draw_unrounded(theta, np.arange(count), own_seed)
         result = {}
         for visit, name in enumerate(visits):
             if name in drawn:
@@ -117,8 +118,8 @@ class ReferenceSampler:
         twice = completed.take(np.tile(np.arange(count), 2))
         both = bind(self.layout, twice.with_values(unseen | arms))
         repeated = np.repeat(np.arange(count), _SIMULATED_PATHS)
-        own = both.draw(theta, repeated, seed)
-        control = both.draw(theta, repeated + count, seed)
+        own = both.draw_unrounded(theta, repeated, seed)
+        control = both.draw_unrounded(theta, repeated + count, seed)
         differences = [
             self._response(name).to_link(own[name]) - self._response(name).to_link(control[name])
             for name in self.spec.visits
@@ -194,6 +195,10 @@ def bind_reference(
 
 
 def _gaps(name: str, binding: Binding) -> np.ndarray:
+    if name in binding.cells:
+        return binding.unrecorded(name)
+    if name in binding.data.rewritten:
+        return np.zeros(len(binding.frame), dtype=bool)
     return is_missing(binding.frame[find_label(labels_of(binding.frame), name)])
 
 
@@ -211,6 +216,15 @@ def _check_visits(spec: ReferenceSpec, binding: Binding, gaps: np.ndarray) -> No
                 f"The visit {name!r} is discrete, and {spec.strategy!r} moves the mean of a "
                 "continuous outcome. Use 'copy', which suits every family."
             )
+        if needs_means and _has_masses_or_flags(binding.model.node(name)):
+            raise StemicError(
+                f"The visit {name!r} has zeros, a gate, heaps or censored values, whose mean "
+                f"{spec.strategy!r} cannot move. Use 'copy', which suits every node."
+            )
+
+
+def _has_masses_or_flags(node: NodeSpec) -> bool:
+    return node.recording.has_masses or bool(node.recording.flags)
 
 
 def _check_mar(spec: ReferenceSpec, binding: Binding) -> None:
@@ -229,11 +243,11 @@ def _check_mar(spec: ReferenceSpec, binding: Binding) -> None:
 def _check_predictors(spec: ReferenceSpec, binding: Binding, nodes: list[NodeSpec]) -> None:
     """The visits' other predictors are held as they are, so none may be an outcome of a visit."""
     downstream = set(spec.visits)
-    for node in binding.model.with_role(Role.VALUES):
-        if downstream & set(node.formula.columns):
+    for node in binding.model.in_order:
+        if node.role is Role.VALUES and downstream & set(node.reads):
             downstream.add(node.column)
     for node in nodes:
-        if between := sorted(downstream.difference(spec.visits) & set(node.formula.columns)):
+        if between := sorted(downstream.difference(spec.visits) & set(node.reads)):
             raise StemicError(
                 f"The visit {node.column!r} depends on {quoted(between)}, which depends on "
                 "another visit and is not in visits. List it there if it is a visit. If it is a "

@@ -96,7 +96,7 @@ def bind_shift(shift: Shift, binding: Binding, new_rows: bool = False) -> BoundS
     reached = {
         name: scale
         for name, scale in scales.items()
-        if (counted_rows & binding.missing[name]).any()
+        if (counted_rows & binding.unrecorded(name)).any()
     }
     if not reached and not new_rows:
         raise StemicError(
@@ -109,6 +109,8 @@ def bind_shift(shift: Shift, binding: Binding, new_rows: bool = False) -> BoundS
 def _check_column(name: str, binding: Binding) -> None:
     """A complete column may be listed, so that one list of visits serves everywhere."""
     labels = labels_of(binding.frame)
+    if name in binding.layout.derived:
+        raise StemicError(f"Column {name!r} is derived, so it cannot be shifted. Shift its parts.")
     is_complete = name in labels and not is_missing(binding.frame[labels[name]]).any()
     if name not in binding.cells and not is_complete:
         raise StemicError(

@@ -4,6 +4,7 @@ Each cell starts from its unshifted draw. It first follows the earlier cells of 
 moved, and then takes its own shifts. A cell that neither reaches is left exactly as it was.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,12 +14,16 @@ import numpy as np
 
 from stemic.core.notes import Note, doubt
 from stemic.core.seeds import kernel_seed, stream
+from stemic.formula.expressions import evaluate
 from stemic.imputation.completed_sets import Sampler
 from stemic.mnar.conditional import DiscreteLaw, count_edges, discrete_law, follow
 from stemic.mnar.shift import BoundShift, Scale
-from stemic.model.bound import Binding
+from stemic.model.bound import Binding, bind
 from stemic.model.dataset import Dataset
 from stemic.model.frames import Values
+from stemic.model.limits import read_limits
+from stemic.model.response import Response
+from stemic.model.specification import NodeSpec
 
 Size = Any  # a number, or a frozen SciPy distribution from which each completed set draws one
 
@@ -57,7 +62,7 @@ class ShiftedSampler:
         for position, name in enumerate(self.binding.cells):
             moves = [
                 _Move(
-                    amounts=size * (shift.group & self.binding.missing[name])[rows],
+                    amounts=size * (shift.group & self.binding.unrecorded(name))[rows],
                     scale=shift.scales[name],
                     carry=shift.carry,
                 )
@@ -74,8 +79,7 @@ class ShiftedSampler:
             name
             for shift, _ in self.shifts
             for name, scale in shift.scales.items()
-            if scale in (Scale.UNITS, Scale.MEAN)
-            and (binding.cells[name].link != binding.cells[name].column or scale is Scale.MEAN)
+            if _can_leave_range(binding.cells[name], scale, binding.model.node(name))
         }
         if not at_risk:
             return []
@@ -88,12 +92,19 @@ class ShiftedSampler:
             if share > 0:
                 finding = (
                     f"The shift would make about {100 * share:.2g}% of the imputed values of "
-                    f"{name!r} impossible under its family, so they were moved only as far as the "
-                    "edge of the data."
+                    f"{name!r} impossible under its node, so they were moved only as far as its "
+                    "limit, or the edge of the data."
                 )
                 advice = "Use a smaller shift, or leave out scale='data'."
                 notes.append(doubt("shift leaves support", finding, advice))
         return notes
+
+
+def _can_leave_range(response: Response, scale: Scale, node: NodeSpec) -> bool:
+    if not response.continuous:
+        return scale is Scale.MEAN
+    has_bounded_support = response.link != response.column
+    return node.recording.bounds.given or (scale is Scale.UNITS and has_bounded_support)
 
 
 def _drawn_size(size: Size, rng: np.random.Generator) -> float:
@@ -115,19 +126,50 @@ class _Sweep:
         self.carried = dict(self.unshifted)  # as later nodes see them: without carry=False shifts
         self.held = {name: np.zeros(len(rows), dtype=bool) for name in self.binding.cells}
         # The columns that are settled. An event indicator is drawn with its time, and never moves.
-        self._earlier = [name for name in self.unshifted if name not in self.binding.cells]
+        self._earlier = [name for name in self.unshifted if name in self.binding.model.events]
         self._has_earlier_gap = np.zeros(len(rows), dtype=bool)
         self._has_moved = np.zeros(len(rows), dtype=bool)
 
     def step(self, name: str, moves: list[_Move], rng: np.random.Generator) -> None:
         gaps = self.binding.missing[name][self.rows]
-        if self.binding.cells[name].continuous:
-            self._step_continuous(name, gaps, moves, rng)
-        else:
-            self._step_discrete(name, gaps, moves, rng)
+        values = self.unshifted[name]
+        following = gaps & self._has_moved
+        if self.binding.model.node(name).recording.changes_likelihood:
+            # Masses and limits leave no quantile to keep, so such a cell follows by a new draw.
+            values = self._drawn_again(name, gaps, following, rng)
+            following = np.zeros_like(gaps)
+            moves = [self._sparing_masses(name, values, move) for move in moves]
+        step = self._step_continuous if self.binding.cells[name].continuous else self._step_discrete
+        step(name, values, following, moves, rng)
+        self.carried = self.binding.conform(self.rows, self.carried)
+        self.shifted = self.binding.conform(self.rows, self.shifted)
         self._earlier.append(name)
         self._has_earlier_gap |= gaps
-        self._has_moved |= self.carried[name] != self.unshifted[name]
+        is_unasked = np.isnan(self.carried[name]) & np.isnan(self.unshifted[name])
+        self._has_moved |= gaps & ~is_unasked & (self.carried[name] != self.unshifted[name])
+
+    def _drawn_again(
+        self, name: str, gaps: np.ndarray, following: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        values = self.unshifted[name].copy()
+        seed = kernel_seed(rng)
+        # All rows that could follow are drawn, so that each keeps its random numbers.
+        for chosen in _batches(gaps & self._has_earlier_gap) if following.any() else []:
+            given = self._given(name, chosen, self._settled(self.carried, chosen))
+            again = bind(self.binding.layout, given).draw(self.theta, np.arange(len(chosen)), seed)
+            values[chosen] = np.where(following[chosen], again[name], values[chosen])
+        return values
+
+    def _sparing_masses(self, name: str, values: np.ndarray, move: _Move) -> _Move:
+        """A shift moves amounts. It leaves a closed gate alone, and a continuous column's zeros."""
+        response = self.binding.cells[name]
+        spared = np.zeros(len(values), dtype=bool)
+        if response.gate is not None:
+            recorded = {key: column[self.rows] for key, column in self.binding.values.items()}
+            spared |= evaluate(response.gate.is_open, recorded | self.carried) == 0
+        if response.continuous and self.binding.model.node(name).recording.zero is not None:
+            spared |= values == 0
+        return dataclasses.replace(move, amounts=np.where(spared, 0.0, move.amounts))
 
     def _given(self, name: str, chosen: np.ndarray, earlier: Values) -> Dataset:
         """The chosen rows, with the earlier columns filled in and the later gaps still open."""
@@ -139,10 +181,16 @@ class _Sweep:
         return {name: source[name][chosen] for name in self._earlier}
 
     def _step_continuous(
-        self, name: str, gaps: np.ndarray, moves: list[_Move], rng: np.random.Generator
+        self,
+        name: str,
+        values: np.ndarray,
+        following: np.ndarray,
+        moves: list[_Move],
+        rng: np.random.Generator,
     ) -> None:
-        values = self.unshifted[name].copy()
-        if (gaps & self._has_moved).any():
+        gaps = self.binding.missing[name][self.rows]
+        values = self._unrounded(name, values, following, moves, rng)
+        if following.any():
             # All rows that could follow are drawn, so that each keeps its random numbers.
             for chosen in _batches(gaps & self._has_earlier_gap):
                 before = self._settled(self.unshifted, chosen)
@@ -159,6 +207,23 @@ class _Sweep:
         self.carried[name] = self._moved(name, values, [move for move in moves if move.carry])
         self.shifted[name] = self._moved(name, values, moves)
 
+    def _unrounded(
+        self,
+        name: str,
+        values: np.ndarray,
+        following: np.ndarray,
+        moves: list[_Move],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Spread the values that will move over their last digit, or a small move would vanish."""
+        digits = self.binding.model.node(name).recording.digits
+        if digits is None:
+            return values.copy()
+        spread = values + rng.uniform(-0.5, 0.5, len(values)) * 10.0**-digits
+        will_move = np.any([following, *(move.amounts != 0 for move in moves)], axis=0)
+        is_possible = np.isfinite(self.binding.cells[name].to_link(spread))
+        return np.where(will_move & is_possible, spread, values)
+
     def _moved(self, name: str, values: np.ndarray, moves: list[_Move]) -> np.ndarray:
         response = self.binding.cells[name]
         for move in moves:
@@ -167,6 +232,10 @@ class _Sweep:
             else:
                 moved = response.from_link(response.to_link(values) + move.amounts)
             values = np.where(move.amounts == 0, values, moved)
+            bounds = self.binding.model.node(name).recording.bounds
+            lower, upper = read_limits(bounds, self.binding.values, len(self.binding.frame))
+            outside = (values < lower[self.rows]) | (values > upper[self.rows])
+            self.held[name] |= outside & (move.amounts != 0)  # `conform` will bring them back
         return values
 
     def _within_support(self, name: str, values: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -180,18 +249,23 @@ class _Sweep:
         return np.where(outside, np.clip(moved, lowest, highest), moved)
 
     def _step_discrete(
-        self, name: str, gaps: np.ndarray, moves: list[_Move], rng: np.random.Generator
+        self,
+        name: str,
+        values: np.ndarray,
+        following: np.ndarray,
+        moves: list[_Move],
+        rng: np.random.Generator,
     ) -> None:
         response = self.binding.cells[name]
         jitter = rng.random(len(self.rows))
         seed = kernel_seed(rng)
-        reached = gaps & self._has_moved
+        reached = following.copy()
         for move in moves:
             reached |= move.amounts != 0
-        self.carried[name] = self.unshifted[name].copy()
-        self.shifted[name] = self.unshifted[name].copy()
+        self.carried[name] = values.copy()
+        self.shifted[name] = values.copy()
         for chosen in _batches(reached):
-            drawn = self.unshifted[name][chosen]
+            drawn = values[chosen]
             if response.labels:
                 drawn = np.searchsorted(response.level_values, drawn)
                 edges = np.arange(len(response.labels) + 1.0)
@@ -225,8 +299,10 @@ class _Sweep:
             layout = self.binding.layout
             return discrete_law(layout, self.theta, column=name, data=data, edges=edges, seed=seed)
 
-        unshifted = law_given(self.unshifted)
-        following = law_given(self.carried) if self._has_moved[chosen].any() else unshifted
+        has_followed = self.binding.model.node(name).recording.changes_likelihood
+        unshifted = law_given(self.carried if has_followed else self.unshifted)
+        must_follow = self._has_moved[chosen].any() and not has_followed
+        following = law_given(self.carried) if must_follow else unshifted
         shifted = self._tilted(name, following, chosen, moves)
         carrying = [move for move in moves if move.carry]
         if len(carrying) == len(moves):

@@ -111,7 +111,7 @@ class Study:
         """For each axis, the mean of the missing values less the mean of the observed."""
         binding = fit.binding
         rows = binding.units.subjects
-        gaps = [(binding.missing[axis.column] & axis.group)[rows] for axis in self.axes]
+        gaps = [(binding.unrecorded(axis.column) & axis.group)[rows] for axis in self.axes]
         fewest = min(gap.sum() for gap in gaps)
         m = min(math.ceil(_CELLS_FOR_A_MEAN / fewest), _MOST_SETS_FOR_A_MEAN)
         sets = self._imputations(fit, point, m, False)
@@ -119,7 +119,7 @@ class Study:
         implied = []
         for axis, gap in zip(self.axes, gaps, strict=True):
             measured = np.mean([evaluate(axis.measure, values) for values in drawn], axis=0)
-            observed = ~binding.missing[axis.column][rows]
+            observed = ~binding.unrecorded(axis.column)[rows]
             if (observed & axis.group[rows]).any():
                 observed &= axis.group[rows]
             implied.append(measured[gap].mean() - measured[observed].mean())

@@ -131,6 +131,7 @@ class Assembler:
                 for predictor in variable.predictors
             ],
             response=self.compiler.slot(_given_to_family(variable)),
+            event=self.compiler.slot(variable.cause),
             jacobian=self.compiler.slot(_jacobian_of_cell(variable)),
             limits=self._limits(variable) if variable.limitation.rows.any() else None,
             normal=family.gaussian,

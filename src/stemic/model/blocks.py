@@ -71,7 +71,7 @@ class Block:
         """Map rows of engine parameters to the data's own scale. It is analytic in them."""
         parts = [theta[:, predictor.span] @ predictor.mixing.T for predictor in self.predictors]
         of_family = parts[: len(self.main) + len(self.further)]
-        self.family.parameterisation.to_user(of_family, self.rescaling)
+        self.response.parameterisation.to_user(of_family, self.rescaling)
         return np.hstack(
             [
                 np.exp(part) if predictor.is_log else part
@@ -85,7 +85,7 @@ class _Row(NamedTuple):
 
     columns: list[Column]
     names: list[str]
-    shows_intercept: bool = True
+    known_intercept: float | None = None  # which is then not shown
     is_log: bool = False
     offsets: int = 0  # how many of the last columns have a coefficient of 1
 
@@ -93,14 +93,15 @@ class _Row(NamedTuple):
     def known(self) -> dict[int, float]:
         """The coefficients that the formula settles, and that are not shown."""
         offsets = range(len(self.columns) - self.offsets, len(self.columns))
-        return dict.fromkeys(offsets, 1.0) | ({} if self.shows_intercept else {0: 0.0})
+        intercept = {} if self.known_intercept is None else {0: self.known_intercept}
+        return dict.fromkeys(offsets, 1.0) | intercept
 
 
 def make_block(
     node: NodeSpec, response: Response, designer: Designer, held: Mapping[str, float]
 ) -> Block:
     """Lay out a node's parameters, with those named in `held` fixed at its values."""
-    parameterisation = node.family.parameterisation
+    parameterisation = response.parameterisation
     main = [
         _row_of_terms(node.formula, prefix, designer, parameterisation.has_intercept)
         for prefix in parameterisation.prefixes(response.labels)
@@ -173,7 +174,7 @@ def _row_of_terms(
     return _Row(
         columns,
         [prefix + column.name for column in columns],
-        shows_intercept=has_intercept and formula.intercept,
+        known_intercept=None if has_intercept and formula.intercept else 0.0,
         offsets=len(formula.offsets),
     )
 
@@ -182,15 +183,16 @@ def _further_rows(
     node: NodeSpec, response: Response, designer: Designer, taken: Sequence[str]
 ) -> list[_Row]:
     family = node.family
+    parameterisation = response.parameterisation
     rows = []
-    for name, support in family.parameterisation.further(
-        family.parameters, response.labels
-    ).items():
+    for name, support in parameterisation.further(family.parameters, response.labels).items():
         if name == family.dispersion and node.recording.scale is not None:
             rows.append(_row_of_terms(node.recording.scale.formula, "scale:", designer))
         else:
             distinct = f"({name})" if name in taken else name
             rows.append(_Row([INTERCEPT], [distinct], is_log=support == "positive"))
+    for i, value in enumerate(parameterisation.constants()):
+        rows.append(_Row([INTERCEPT], [f"(constant {i})"], known_intercept=value))
     return rows
 
 
@@ -219,7 +221,7 @@ def _with_held_values(block: Block, held: dict[int, float]) -> np.ndarray:
             position = predictor.span.start + column
             value = _unconstrained(block, position, held[position], predictor.is_log)
             if predictor is not block.zero:
-                parameterisation = block.family.parameterisation
+                parameterisation = block.response.parameterisation
                 value = parameterisation.to_engine(value, index, column, block.rescaling)
             start[position] = value / predictor.mixing[column, column]
     return start

@@ -8,10 +8,13 @@ import pandas as pd
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
 from stemic.engine.integrator import Problem
+from stemic.formula.expressions import evaluate
 from stemic.model.assembly import Assembler, Target
+from stemic.model.blocks import Block
 from stemic.model.completing import conform
 from stemic.model.dataset import Dataset
 from stemic.model.estimable import check_estimable
+from stemic.model.events import with_imputed_events
 from stemic.model.frames import Schema, Values, is_missing, labels_of
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import Fixed, Layout, learn
@@ -69,6 +72,22 @@ class Binding:
         unasked = {name for name, cells in self.data.unasked.items() if cells.any()}
         return {*self.model.modelled, *self.model.events, *self.layout.derived} - unasked
 
+    def unrecorded(self, name: str) -> np.ndarray:
+        """The cells of a column of which nothing is known, not even a limit."""
+        return self.missing[name] & ~self.data.limits_of_censored(name).limited
+
+    def unseen_by(self, block: Block) -> set[str]:
+        """The columns that a node reads, and that have a gap in some row where it counts."""
+        gate = block.response.gate
+        counts = True if gate is None else evaluate(gate.is_open, self.values) != 0
+        incomplete = self.missing.keys() & set(block.node.reads)
+        return {name for name in incomplete if (self.missing[name] & counts).any()}
+
+    @property
+    def mechanism(self) -> str:
+        selection = [block for block in self.parameters.blocks if block.node.is_missingness]
+        return self.model.mechanism(set().union(*map(self.unseen_by, selection)))
+
     def left_incomplete(self) -> list[Note]:
         """A note on the incomplete columns that no node imputes, if there are any."""
         filled = {*self.model.modelled, *self.model.events, *self.layout.derived}
@@ -84,6 +103,10 @@ class Binding:
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
         """Return each column that completed sets rewrite, at these rows, with its gaps drawn."""
+        return self.conform(rows, self.draw_unrounded(theta, rows, seed))
+
+    def draw_unrounded(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        """Return the modelled columns as they are drawn, before `conform` has had its way."""
         cells = dict(zip(self.drawn, self._draw_cells(theta, rows, seed), strict=True))
         drawn = {}
         for name, response in self.cells.items():
@@ -91,10 +114,9 @@ class Binding:
             if zero_name(name) in cells:
                 values = np.where(cells[zero_name(name)] == 1, 0.0, values)
             drawn[name] = np.where(self.missing[name][rows], values, self.values[name][rows])
-        for name in self.missing.keys() & self.model.events:  # an imputed time is that of an event
-            code = self.schema.statistics["event", ("col", name)]
-            drawn[name] = np.nan_to_num(self.values[name][rows], nan=code)
-        return self.conform(rows, drawn)
+        for name in self.missing.keys() & self.model.events:
+            drawn[name] = with_imputed_events(name, self.values[name][rows], self.schema)
+        return drawn
 
     def _draw_cells(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
         if not self.drawn:

@@ -17,7 +17,7 @@ from stemic.model.specification import DerivedSpec
 
 def conform(layout: Layout, data: Dataset, rows: np.ndarray, drawn: Values) -> Values:
     """Return every column that completed sets rewrite, given the drawn ones at these rows."""
-    if not layout.model.derived and not any(n.recording.options for n in layout.model.nodes):
+    if not layout.model.has_recording_rules:
         return drawn
     data = dataclasses.replace(data, frame=data.frame.iloc[:, :0]).take(
         rows

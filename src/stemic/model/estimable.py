@@ -60,7 +60,7 @@ def _check_predictor(
         return
     informative, complete = map(np.flatnonzero, rows)
     free = block.free[predictor.span].copy()
-    free[0] |= is_main and not block.family.parameterisation.has_intercept
+    free[0] |= is_main and not block.response.parameterisation.has_intercept
     used = np.flatnonzero(free).tolist()
     slots = [assembler.slot(expression) for expression in predictor.expressions]
     terms = [None, *(column.name for column in predictor.columns[1:])]

@@ -23,6 +23,16 @@ class ModelSpec:
     def derived(self) -> tuple[DerivedSpec, ...]:
         return tuple(node for node in self.in_order if isinstance(node, DerivedSpec))
 
+    @functools.cached_property
+    def has_recording_rules(self) -> bool:
+        """Whether drawn values need anything done to them before they go in a completed set."""
+        return bool(self.derived) or any(
+            node.recording.changes_likelihood
+            or node.recording.digits is not None
+            or node.family.learns_transformation
+            for node in self.nodes
+        )
+
     def replace(self, *nodes: Declaration) -> "ModelSpec":
         """Return a model in which these nodes replace those of the same name, or are added."""
         _refuse_repeats(nodes)
@@ -66,14 +76,15 @@ class ModelSpec:
 
     @property
     def selecting(self) -> set[str]:
-        """The columns on whose values missingness depends."""
+        """The columns on whose values missingness depends, where they may be unrecorded."""
         selection = self.with_role(Role.MISSINGNESS)
-        return {column for node in selection for column in node.reads}
+        return set().union(*(set(n.reads) - n.recording.recorded_by_gate for n in selection))
 
     def mechanism(self, incomplete: Collection[str]) -> str:
         if any(column in incomplete for column in self.selecting):
             return "MNAR"
-        return "MCAR" if self.indicators and not self.selecting else "MAR"
+        reads_values = any(node.reads for node in self.with_role(Role.MISSINGNESS))
+        return "MCAR" if self.indicators and not reads_values else "MAR"
 
     def _describe_mechanism(self) -> str:
         """Name the mechanism as far as the model tells it without data."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from stemic.core.errors import StemicError
 from stemic.families.registry import CONTINUOUS, FINITE, Family
-from stemic.formula.parsing import Factor, Formula, parse
+from stemic.formula.parsing import Factor, Formula, Syntax, parse
 
 _MOST_DIGITS = 15  # a float has no more
 
@@ -82,6 +82,13 @@ class Recording:
         return () if self.where is None else self.where.factor.indicators
 
     @property
+    def recorded_by_gate(self) -> set[str]:
+        """The columns that where= requires to be recorded, as ``missing(week2) == 0`` does."""
+        if self.where is None:
+            return set()
+        return _required_recorded(self.where.factor.syntax)
+
+    @property
     def flags(self) -> list[str]:
         return [flag for flag in (self.below, self.above) if flag is not None]
 
@@ -114,6 +121,15 @@ class Recording:
 OPTIONS = tuple(option.name for option in dataclasses.fields(Recording))
 
 
+def _required_recorded(condition: Syntax) -> set[str]:
+    match condition:
+        case ("eq", ("call", "missing", (("col", column),), _), ("const", 0)):
+            return {column}
+        case ("and", first, second):
+            return _required_recorded(first) | _required_recorded(second)
+    return set()
+
+
 def read_recording(family: Family, column: str, options: dict[str, Any]) -> Recording:
     """Check a node's options, and refuse those that mean nothing for its family."""
     given = {option: value for option, value in options.items() if value is not None}
@@ -140,7 +156,7 @@ def _why_meaningless(option: str, family: Family) -> str:
     if option == "digits" and family.support not in CONTINUOUS:
         return "counts are already whole"
     if option == "scale" and family.dispersion is None:
-        return "it has no parameter for its spread. For counts, use NegativeBinomial"
+        return "it has no parameter for its spread. NegativeBinomial and Weibull have one"
     return ""
 
 

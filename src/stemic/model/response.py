@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from stemic.core.errors import StemicError
 from stemic.families.custom import safely
-from stemic.families.parameterisation import Rescaling
+from stemic.families.hazards import Baseline
+from stemic.families.parameterisation import Parameterisation, Rescaling
 from stemic.families.registry import CONTINUOUS, FINITE, Family
 from stemic.formula.expressions import ONE, ZERO, Expression, constant, evaluate
 from stemic.formula.ranges import TINY, WHOLE_LINE, Range
+from stemic.model.baseline import learn_knots
 from stemic.model.design_matrix import Designer
-from stemic.model.events import event_code
+from stemic.model.events import cause_of_event, event_codes
 from stemic.model.gates import Gate
 from stemic.model.predictors import moments
 from stemic.model.specification import NodeSpec
@@ -36,7 +39,8 @@ class Response:
     transformation: Transformation = field(default_factory=Transformation)
     labels: list[Any] = field(default_factory=list)
     level_values: tuple[float, ...] = ()
-    event: Expression = ONE  # whether a time is exact, and not right-censored
+    event: Expression = ONE  # 0 for a right-censored time, and otherwise its cause
+    baseline: Baseline | None = None
     largest: float = 0.0  # of a count
     gate: Gate | None = None
     range: Range = WHOLE_LINE  # of what can be imputed
@@ -44,6 +48,10 @@ class Response:
     @property
     def continuous(self) -> bool:
         return self.family.support in CONTINUOUS
+
+    @property
+    def parameterisation(self) -> Parameterisation:
+        return self.baseline or self.family.parameterisation
 
     @property
     def link(self) -> Expression:
@@ -137,10 +145,7 @@ def _describe_continuous(node: NodeSpec, gate: Gate | None, designer: Designer) 
         transformation = OF_SUPPORT[node.family.support]
     link = transformation.forward(column)
     centre, scale = moments(designer, link)
-    event = ONE
-    if node.event is not None:
-        code = event_code(node.event, designer, None)
-        event = ("or", ("missing", node.column), ("is", ("col", node.event), code))
+    event = ONE if node.event is None else cause_of_event(node, designer)
     return Response(
         family=node.family,
         column=column,
@@ -149,8 +154,25 @@ def _describe_continuous(node: NodeSpec, gate: Gate | None, designer: Designer) 
         scale=scale,
         transformation=transformation,
         event=event,
+        baseline=_baseline(node, event, centre, designer) if node.family.has_baseline else None,
         range=_open(_within_bounds(node, transformation.lower, transformation.upper)),
         gate=gate,
+    )
+
+
+def _baseline(node: NodeSpec, event: Expression, centre: float, designer: Designer) -> Baseline:
+    column = ("col", node.column)
+
+    def learn() -> list[float]:
+        times = designer.observed(("if", event, column, constant(math.nan)))
+        if not len(times):
+            raise StemicError(f"Column {node.column!r} has no recorded time of an event.")
+        return learn_knots(node.column, node.knots, times)
+
+    return Baseline(
+        knots=tuple(designer.schema.recall("hazard knots", column, learn)),
+        causes=(1.0,) if node.event is None else event_codes(node, designer),
+        log_typical_time=centre,
     )
 
 
@@ -179,10 +201,10 @@ def starting_point(response: Response, rescaling: Rescaling, designer: Designer)
         return designer.schema.recall(
             "start", response.column, lambda: _search_for_start(response, designer)
         )
-    parameterisation = family.parameterisation
+    parameterisation = response.parameterisation
     start = parameterisation.start(Rescaling(response.centre, response.scale), rescaling)
     further = parameterisation.further_starts(response.labels) or _further(family, start.spread)
-    return [start.unit, start.intercept, *further]
+    return [start.unit, start.intercept, *further, *parameterisation.constants()]
 
 
 def _further(family: Family, spread: float) -> list[float]:

@@ -11,6 +11,7 @@ from typing import Any
 from stemic.core.errors import StemicError, check_choice, nearest
 from stemic.families.registry import FINITE, Family, find_family
 from stemic.formula.parsing import Factor, Formula, Term, parse, quote
+from stemic.model.baseline import read_knots
 from stemic.model.recording import (
     OPTIONS,
     Recording,
@@ -40,6 +41,7 @@ class NodeSpec:
     family: Family
     formula: Formula
     event: str | None = None  # the column that tells an exact time from a right-censored one
+    knots: tuple[float, ...] | None = None  # of a baseline hazard, unless they are to be learnt
     recording: Recording = field(default_factory=Recording)
 
     @property
@@ -66,6 +68,8 @@ class NodeSpec:
         options: dict[str, Any] = {}
         if self.event is not None:
             options["event"] = self.event
+        if self.knots is not None:
+            options["knots"] = list(self.knots)
         if self.is_missingness and self.link != "logit":
             options["link"] = self.link
         return options | self.recording.options
@@ -98,6 +102,7 @@ class NodeSpec:
             self.name,
             self.family.name,
             self.event,
+            self.knots,
             self.recording,
             self.formula.intercept,
             terms,
@@ -229,6 +234,7 @@ def _values_node(family: Family, text: str, event: Any = None, **options: Any) -
             )
         case _:
             raise _not_one_column(text)
+    knots = options.pop("knots", None) if family.has_baseline else None
     if unknown := sorted(options.keys() - OPTIONS):
         option = unknown[0]
         raise StemicError(f"{family.name} has no option {option!r}. {nearest(option, OPTIONS)}")
@@ -238,6 +244,7 @@ def _values_node(family: Family, text: str, event: Any = None, **options: Any) -
         family=family,
         formula=_with_response(formula, column),
         event=None if event is None else str(event),
+        knots=None if knots is None else read_knots(column, knots),
         recording=read_recording(family, column, options),
     )
     if node.indicators:

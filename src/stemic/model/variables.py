@@ -57,6 +57,7 @@ class Variable:
     absent: np.ndarray
     exact: np.ndarray
     limitation: Limitation
+    cause: Expression = ONE  # of an event, among competing ones
     restriction: Expression | None = None
     columns: Values = field(default_factory=dict)
 
@@ -218,6 +219,9 @@ def _amount(
     gated = gate.decides | (gate.must_be_open & constrains)
     log_constraint = _log_constraint(block, gate, workings) if constrains else ZERO
 
+    event = np.broadcast_to(evaluate(response.event, data.values), len(amounts))
+    cause = workings.column("cause", np.where(event == 0, 1.0, event))
+
     if node.family.support in FINITE:
         censored = in_interval = np.zeros_like(missing)
         limitation = Limitation(rows=gated, applies=applies, log_constraint=log_constraint)
@@ -276,6 +280,7 @@ def _amount(
         absent=absent,
         exact=~np.isnan(amounts) & ~in_interval,
         limitation=limitation,
+        cause=cause,
         restriction=restriction,
         columns=workings.columns | {name: amounts},
     )

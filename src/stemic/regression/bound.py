@@ -15,8 +15,8 @@ from stemic.engine.kernels import regression as kernels
 from stemic.formula.expressions import Expression, evaluate, reads
 from stemic.formula.parsing import Factor
 from stemic.model.design_matrix import Designer, declared_categories, term_names
+from stemic.model.events import event_code
 from stemic.model.frames import Schema, Values, find_label, labels_of
-from stemic.model.response import event_code
 from stemic.model.units import Units
 from stemic.regression.estimate import Estimate
 from stemic.regression.expressions import binary_levels, labelled, outcome, right_side
