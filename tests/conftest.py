@@ -3,6 +3,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import stored_examples
 from scipy.special import expit
 
 import stemic as st
@@ -24,6 +25,17 @@ def families_restored():
     yield
     for name in set(families()) - known:
         del families()[name]
+
+
+@pytest.fixture(scope="session")
+def released_kinds():
+    """One object of each kind that the first release had."""
+    known = dict(families())
+    with pytest.warns(st.StemicWarning):  # one candidate cannot be fitted
+        objects = stored_examples.objects()
+    families().clear()
+    families().update(known)
+    return objects
 
 
 def simulate(n, seed):

@@ -6,6 +6,8 @@ The names in ``__all__`` are the public interface. The modules behind them are p
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING, Any as _Any
 
+from stemic import legacy as _legacy
+
 if _TYPE_CHECKING:
     from stemic import datasets as datasets
     from stemic.api.assumptions import Delta as Delta, Reference as Reference
@@ -47,6 +49,8 @@ if _TYPE_CHECKING:
     from stemic.io.read import read as read
 
 __version__ = "0.1.0"
+
+_legacy.install()
 
 # Names load on first use, so that importing stemic does not import pandas or numba.
 _MODULES = {
@@ -92,6 +96,9 @@ __all__ += [name for name in _HOMES if name != "Imputer"]  # which needs an extr
 def __getattr__(name: str) -> _Any:
     if name == "datasets":
         return _import_module("stemic.datasets")
+    if name == "_restore":  # the one name that pickles hold
+        _import_module("stemic.api")
+        return _import_module("stemic.core.stored").restore
     if name not in _HOMES:
         raise AttributeError(f"module 'stemic' has no attribute {name!r}")
     globals()[name] = getattr(_import_module(f"stemic.{_HOMES[name]}"), name)

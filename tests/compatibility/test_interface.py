@@ -5,9 +5,6 @@ from pathlib import Path
 
 import interface
 import pytest
-import stored_examples
-
-import stemic as st
 
 RELEASED = json.loads((Path(__file__).parent / "released/interface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
@@ -34,9 +31,8 @@ def breaks(released, present):
 
 
 @pytest.fixture(scope="module")
-def present(families_restored):
-    with pytest.warns(st.StemicWarning):  # one candidate cannot be fitted
-        return interface.describe(stored_examples.objects())
+def present(released_kinds):
+    return interface.describe(released_kinds)
 
 
 def test_each_kind_of_break_is_noticed():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.api.models import Fit, Model
+from stemic.api.pickling import StoredEstimator
 from stemic.choice.default_model import DefaultModel, fit_default
 from stemic.choice.filling import fill_from_default, fill_from_fit
 from stemic.choice.relations import Relation
@@ -25,7 +26,7 @@ except ImportError:
     ) from None
 
 
-class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class Imputer(StoredEstimator, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill each missing feature with its conditional mean, or its most probable level.
 
     This suits prediction. For inference, single imputation understates the doubt: use `infer`.

@@ -2,6 +2,8 @@
 
 from typing import Any, Generic, Self, TypeVar
 
+from stemic.core.stored import reduce_to_record
+
 Record = TypeVar("Record")
 
 
@@ -17,6 +19,15 @@ class Handle(Generic[Record]):
     def _hold(self, record: Record) -> None:
         """Keep the record. A subclass also sets its public attributes here."""
         self._record = record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce_to_record(self)
+
+    def __copy__(self) -> Self:
+        """Share the record, which pickling would build afresh."""
+        copy = type(self).__new__(type(self))
+        vars(copy).update(vars(self))
+        return copy
 
 
 AnyHandle = TypeVar("AnyHandle", bound=Handle[Any])

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stemic.core.errors import StemicWarning
+from stemic.core.stored import Fields, Form, reduce_to_record, register
 
 _PACKAGE = str(Path(__file__).parent.parent)
 
@@ -44,11 +45,19 @@ class Note(str):
         return note
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Note, (self.code, self.severity.value, self.finding, self.advice)
+        return reduce_to_record(self)
 
     def about(self, subject: str) -> "Note":
         """Return the same note, headed by what it concerns."""
         return Note(self.code, self.severity, f"{subject}: {self.finding}", self.advice)
+
+
+def _write_note(note: Note) -> Fields:
+    return vars(note) | {"severity": note.severity.value}
+
+
+# Here, and not with the other forms, because a frame from `read` carries notes.
+register(Note, Form(kind="note", write=_write_note, read=lambda fields: Note(**fields)))
 
 
 def remark(code: str, finding: str, advice: str = "") -> Note:

@@ -140,6 +140,11 @@ class Summary(str):
 
     _html: str
 
+    def __new__(cls, text: str, html: str = "") -> "Summary":
+        summary = super().__new__(cls, text)
+        summary._html = html
+        return summary
+
     def __repr__(self) -> str:
         return str(self)
 
@@ -162,9 +167,7 @@ class Printable:
             The text that printing shows. It renders as tables in a notebook.
         """
         blocks = self._blocks()
-        summary = Summary(as_text(blocks))
-        summary._html = as_html(blocks)
-        return summary
+        return Summary(as_text(blocks), as_html(blocks))
 
     def __repr__(self) -> str:
         return as_text(self._blocks())

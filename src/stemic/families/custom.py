@@ -36,7 +36,18 @@ class UsersDensity:
         return self.function(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore_density, (self.function, sys.implementation.cache_tag, self._by_value())
+        return restore_density, tuple(self.packed().values())
+
+    def packed(self) -> dict[str, Any]:
+        """The arguments of `restore_density`."""
+        by_value = self._by_value()
+        by_name = None
+        try:
+            by_name = pickle.dumps(self.function)
+        except (pickle.PicklingError, AttributeError, TypeError):  # a lambda has no name
+            if by_value is None:
+                raise
+        return {"by_name": by_name, "python": sys.implementation.cache_tag, "by_value": by_value}
 
     def _by_value(self) -> bytes | None:
         module = sys.modules.get(self.__module__)
@@ -50,11 +61,16 @@ class UsersDensity:
                 return None
 
 
-def restore_density(by_name: Any, python: str, by_value: bytes | None) -> UsersDensity:
+def restore_density(by_name: bytes | None, python: str, by_value: bytes | None) -> UsersDensity:
     """Unpickle a density. Its code can be read only by the version of Python that wrote it."""
-    if by_value is None or python != sys.implementation.cache_tag:
-        return UsersDensity(by_name)
-    return UsersDensity(pickle.loads(by_value))
+    if by_value is not None and python == sys.implementation.cache_tag:
+        return UsersDensity(pickle.loads(by_value))
+    if by_name is None:
+        raise StemicError(
+            f"This pickle holds a family whose log-density is code for {python}, with no name to "
+            "import it by. Open it in that Python, and use Fit.save to carry the fit over."
+        )
+    return UsersDensity(pickle.loads(by_name))
 
 
 def custom_family(

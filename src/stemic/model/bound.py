@@ -1,5 +1,6 @@
 """A model bound to data: the way from a DataFrame to the engine, and back to values."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -157,6 +158,14 @@ def bind(layout: Layout, data: Dataset, target: Target | None = None) -> Binding
     """Bind any rows to a layout. With a `target`, integrals also give its expectation."""
     assembler = Assembler(layout, data, for_fitting=False)
     return _binding(layout, data, assembler, assembler.problem(target), [])
+
+
+def bind_again(
+    layout: Layout, data: Dataset, notes: Iterable[Note], *, for_fitting: bool
+) -> Binding:
+    """Bind stored rows as they were bound before. They have passed their checks."""
+    assembler = Assembler(layout, data, for_fitting=for_fitting)
+    return _binding(layout, data, assembler, assembler.problem(), list(notes))
 
 
 def _binding(

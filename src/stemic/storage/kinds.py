@@ -1,0 +1,77 @@
+"""Every kind of record that a pickle can hold. A kind's name and its fields' names are for good.
+
+To store a new dataclass or named tuple, add a line to `AS_THEY_ARE`. Its fields follow unasked.
+"""
+
+import copyreg
+
+from stemic.choice.comparable import LikelihoodRatio
+from stemic.choice.ranking import Ranked
+from stemic.choice.search import SearchPath
+from stemic.core.stored import Fields, Form, field_by_field, reduce_to_record, register
+from stemic.core.text import Summary
+from stemic.engine.integrator import Likelihood
+from stemic.estimation.curvature import Spread
+from stemic.estimation.peaks import HigherLimit, LowerPeak
+from stemic.estimation.posterior import PosteriorDraws
+from stemic.estimation.stochastic_em import Run
+from stemic.inference.intervals import Inferred
+from stemic.inference.replicates import Replicates
+from stemic.inference.resamples import Resamples
+from stemic.inference.wald_tests import JointTest
+from stemic.mnar.curve import AxisTitle, Curve, TippingPoint
+from stemic.model.frames import Schema
+from stemic.regression.prediction import Predictor
+from stemic.regression.specification import RegressionSpec
+from stemic.storage import rebuilt
+
+AS_THEY_ARE: dict[str, type] = {
+    "analysis": RegressionSpec,
+    "axis": AxisTitle,
+    "chain": Run,
+    "curve": Curve,
+    "higher limit": HigherLimit,
+    "inference": Inferred,
+    "joint test": JointTest,
+    "likelihood": Likelihood,
+    "lower peak": LowerPeak,
+    "posterior": PosteriorDraws,
+    "predictor": Predictor,
+    "ranking": Ranked,
+    "ratio test": LikelihoodRatio,
+    "replicates": Replicates,
+    "resamples": Resamples,
+    "schema": Schema,
+    "search": SearchPath,
+    "spread": Spread,
+}
+# Users hold these without a handle.
+_HELD_BARE = (JointTest, LikelihoodRatio, Summary, TippingPoint)
+
+
+def _write_summary(summary: Summary) -> Fields:
+    return {"text": str(summary), "html": summary._repr_html_()}
+
+
+def _write_tipping_point(point: TippingPoint) -> Fields:
+    return {"value": float(point), "statement": point.statement}
+
+
+def _read_tipping_point(fields: Fields) -> TippingPoint:
+    point = TippingPoint(fields["value"])
+    point.statement = fields["statement"]
+    return point
+
+
+def register_records() -> None:
+    for kind, of in AS_THEY_ARE.items():
+        register(of, field_by_field(kind, of))
+    for of, form in rebuilt.FORMS.items():
+        register(of, form)
+    register(Summary, Form(kind="summary", write=_write_summary, read=lambda f: Summary(**f)))
+    register(
+        TippingPoint,
+        Form(kind="tipping point", write=_write_tipping_point, read=_read_tipping_point),
+    )
+    for of in _HELD_BARE:
+        copyreg.pickle(of, reduce_to_record)
