@@ -44,7 +44,15 @@ def later_objects():
     trial = data[["died", "z", "x"]]
     fit = st.Model(st.Normal("z ~ died"), st.Normal("x ~ z + died")).fit(trial, seed=1)
     jump = st.Reference("jump", arm="died", control=0, visits=["z", "x"])
+    design = st.Design(weights="count", strata="died", psu="block")
+    surveyed = fit.model.fit(data.assign(block=np.arange(80) // 4), design=design, seed=1)
+    cox = st.Model(st.Normal("x ~ z"), st.Cox("time ~ x", event="died")).fit(data, seed=1)
     return {
+        "design": design,
+        "surveyed fit": surveyed,
+        "surveyed imputations": surveyed.impute(2, seed=1),
+        "surveyed inference": st.infer(surveyed, st.Regression("x ~ z"), b=10, seed=1, n_jobs=1),
+        "cox fit": cox,
         "recorded fit": recorded,
         "recorded imputations": recorded.impute(2, seed=1),
         "reference": jump,

@@ -14,6 +14,7 @@ from stemic.engine.integrator import Likelihood
 from stemic.estimation.curvature import Spread
 from stemic.estimation.peaks import HigherLimit, LowerPeak
 from stemic.estimation.posterior import PosteriorDraws
+from stemic.estimation.sandwich import Sandwich
 from stemic.estimation.stochastic_em import Run
 from stemic.inference.intervals import Inferred
 from stemic.inference.replicates import Replicates
@@ -21,6 +22,8 @@ from stemic.inference.resamples import Resamples
 from stemic.inference.wald_tests import JointTest
 from stemic.mnar.curve import AxisTitle, Curve, TippingPoint
 from stemic.model.frames import Schema
+from stemic.model.survey import SurveyDesign
+from stemic.model.units import Sampling
 from stemic.regression.prediction import Predictor
 from stemic.regression.specification import RegressionSpec
 from stemic.storage import rebuilt
@@ -30,6 +33,7 @@ AS_THEY_ARE: dict[str, type] = {
     "axis": AxisTitle,
     "chain": Run,
     "curve": Curve,
+    "design": SurveyDesign,
     "higher limit": HigherLimit,
     "inference": Inferred,
     "joint test": JointTest,
@@ -41,6 +45,8 @@ AS_THEY_ARE: dict[str, type] = {
     "ratio test": LikelihoodRatio,
     "replicates": Replicates,
     "resamples": Resamples,
+    "sampling": Sampling,
+    "sandwich": Sandwich,
     "schema": Schema,
     "search": SearchPath,
     "spread": Spread,

@@ -59,7 +59,7 @@ def _write_layout(layout: Layout) -> Fields:
 
 
 def _write_rows(binding: Binding) -> Fields:
-    return {"frame": binding.frame, "weights": binding.units.column, "notes": binding.notes}
+    return {"frame": binding.frame, "weights": binding.units.weighting, "notes": binding.notes}
 
 
 def bind_rows(layout: Layout, rows: Fields, *, fitted: bool) -> Binding:
