@@ -6,7 +6,6 @@ from scipy.special import expit
 
 import stemic as st
 from stemic.core.handle import record_of
-from stemic.engine.integrator import Chain
 from stemic.estimation.refit import Refitter
 from stemic.model.units import resample
 
@@ -29,7 +28,7 @@ def test_exact_em_reaches_the_maximum_of_the_resampled_rows(data):
     fit, rows = model.fit(data, seed=1), resample(np.random.default_rng(1), 250)
     problem, parameters = record_of(fit).binding.problem, record_of(fit).parameters
     assert problem.has_exact_expectations
-    chain = Chain(problem, record_of(fit).theta, parameters.free, rows, np.ones(250), exact=True)
+    chain = problem.chain(record_of(fit).theta, parameters.free, rows, np.ones(250), exact=True)
     afresh = model.fit(data.iloc[rows], seed=1)
     gap = (parameters.to_user(chain.run(300, 0)[-1]) - afresh.params) / afresh.bse
     assert gap.abs().max() < 1e-3

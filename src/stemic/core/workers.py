@@ -1,5 +1,6 @@
 """Run tasks through joblib, with a progress bar where someone is watching."""
 
+import collections
 import contextlib
 import functools
 import numbers
@@ -7,6 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from stemic.core.errors import StemicError
@@ -127,3 +129,45 @@ def in_threads(
             results.append(result)
             bar.update()
     return results
+
+
+@contextlib.contextmanager
+def sharing_rows(n_jobs: int | None) -> Iterator[None]:
+    """Let this thread share blocks of rows among so many threads, through `in_order`."""
+    check_jobs(n_jobs)
+    outer = getattr(_this_thread, "n_jobs", 1)
+    _this_thread.n_jobs = n_jobs
+    try:
+        yield
+    finally:
+        _this_thread.n_jobs = outer
+
+
+def in_order(function: Callable[[Any], Any], blocks: Sequence[Any]) -> Iterator[Any]:
+    """Map a kernel over blocks of rows, in the threads that `sharing_rows` allows.
+
+    Results come in order, so their sum is the same on any number of threads.
+    """
+    n_jobs = getattr(_this_thread, "n_jobs", 1)
+    if n_jobs == 1 or len(blocks) < 2:
+        yield from map(function, blocks)
+        return
+    import joblib
+
+    workers = min(joblib.effective_n_jobs(n_jobs), len(blocks))
+    if workers == 1:
+        yield from map(function, blocks)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        pending: collections.deque[Future[Any]] = collections.deque()
+        for block in blocks:
+            pending.append(pool.submit(function, block))
+            if len(pending) > workers:  # which bounds both the memory and the wait after Ctrl-C
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def for_each(function: Callable[[Any], None], blocks: Sequence[Any]) -> None:
+    """Run `in_order` a function that writes its own results."""
+    for _ in in_order(function, blocks):
+        pass

@@ -155,6 +155,15 @@ class Problem:
         return self.is_closed_form and bool(self.plan.least_squares[self.plan.imputed].all())
 
     @property
+    def has_cheap_exact_em(self) -> bool:
+        """Whether exact EM reaches the maximum for less than the information would cost."""
+        return False
+
+    def rows_informing(self, node: int) -> np.ndarray:
+        """Flag the rows in which a node counts."""
+        return ~self.plan.unread[self.pattern, node]
+
+    @property
     def effort(self) -> float:
         """About how many points an evaluation of the likelihood visits in an average row."""
         groups = self.plan.groups
@@ -337,6 +346,17 @@ class Problem:
         repeats = np.where(self._imputed, subjects * draws, weights > 0)
         rows = np.repeat(np.arange(len(repeats)), repeats.astype(int))
         return rows, weights[rows] / repeats[rows]
+
+    def chain(
+        self,
+        theta: np.ndarray,
+        free: np.ndarray,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        exact: bool = False,
+    ) -> "Chain":
+        """Start a chain at `theta`, over some weighted rows."""
+        return Chain(self, theta, free, rows, weights, exact)
 
 
 class Chain:

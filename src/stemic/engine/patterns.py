@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_WORD_BYTES = 8
+_MOST_KEYS = 2**61  # which can still be doubled in 64 bits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +43,36 @@ def find_patterns(states: RowStates) -> tuple[list[RowPattern], np.ndarray]:
     """Return the distinct patterns, and which one each row has."""
     parts = [states.missing, states.censored, states.limited, states.absent]
     parts = [flags if flags.any() else flags[:, :0] for flags in parts]  # most models need one
-    packed = np.packbits(np.hstack(parts), axis=1, bitorder="little")
-    padding = _WORD_BYTES - packed.shape[1] % _WORD_BYTES
-    packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, padding))))
-    keys = packed.view("<u8" if packed.shape[1] == _WORD_BYTES else f"V{packed.shape[1]}").ravel()
-    distinct, which = np.unique(keys, return_inverse=True)
+    distinct, which = distinct_rows(np.hstack(parts))
     widths = [flags.shape[1] for flags in parts]
-    return [_unpack(key.tobytes(), widths) for key in distinct], which.astype(np.int64)
+    keys = np.packbits(distinct, axis=1, bitorder="little")
+    return [_unpack(key.tobytes(), widths) for key in keys], which
+
+
+def distinct_rows(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows of some flags, and which one each row is."""
+    varying = np.flatnonzero(flags.any(axis=0) & ~flags.all(axis=0))
+    which = np.zeros(len(flags), dtype=np.int64)
+    count = 1  # which is below this
+    for column in varying[::-1]:
+        if count > _MOST_KEYS:
+            which, count = _renumber(which, count)
+        which *= 2
+        which += flags[:, column]
+        count *= 2
+    which, count = _renumber(which, count)
+    examples = np.empty(count, dtype=np.int64)
+    examples[which] = np.arange(len(which))
+    return flags[examples], which
+
+
+def _renumber(keys: np.ndarray, limit: int) -> tuple[np.ndarray, int]:
+    """Number the distinct keys, all below a limit, in rising order. Count them too."""
+    if limit > 4 * len(keys):  # sorting is then quicker than a table
+        distinct, which = np.unique(keys, return_inverse=True)
+        return which, len(distinct)
+    numbers = np.cumsum(np.bincount(keys, minlength=limit) > 0)
+    return (numbers - 1)[keys], int(numbers[-1])
 
 
 def _unpack(key: bytes, widths: list[int]) -> RowPattern:

@@ -22,7 +22,7 @@ from stemic.estimation.peaks import (
     higher_limit,
     selection_positions,
 )
-from stemic.estimation.stochastic_em import Run, run_for, run_until, start_chain
+from stemic.estimation.stochastic_em import Run, run_for, run_until, settle, start_chain
 from stemic.model.bound import Binding
 
 # Before Newton's method, the chain need only have stopped drifting.
@@ -160,7 +160,10 @@ def _run_chain(
 
 def _finish(binding: Binding, objective: Objective, run: Run) -> Maximum:
     """Climb from the chain's average to the nearest maximum."""
-    maximum = climb(objective, run.average)
+    start = run.average
+    if binding.problem.has_cheap_exact_em:
+        start = settle(binding.problem, start, binding.parameters.free)
+    maximum = climb(objective, start)
     if maximum is None:
         raise _not_finite(binding, objective, run.average)
     if not maximum.converged:

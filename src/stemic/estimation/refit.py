@@ -6,7 +6,6 @@ import numpy as np
 
 from stemic.core.errors import StemicError
 from stemic.core.seeds import kernel_seed
-from stemic.engine.integrator import Chain
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.newton import climb
 from stemic.estimation.objective import Objective
@@ -77,7 +76,7 @@ class Refitter:
     def _by_stochastic_em(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         weights = self._units.weights_in_resample(rows)
         used = weights > 0
-        chain = Chain(self._problem, self._solution.theta, self._free, rows[used], weights[used])
+        chain = self._problem.chain(self._solution.theta, self._free, rows[used], weights[used])
         trace = chain.run(self._burn_in + self._averaged, kernel_seed(rng), self._sweeps)
         return trace[self._burn_in :].mean(axis=0)
 
@@ -86,7 +85,7 @@ class Refitter:
         start = self._solution.theta
         weights = self._weights_by_row(rows)
         used = np.flatnonzero(weights)  # copies of a row have one expectation
-        chain = Chain(self._problem, start, self._free, used, weights[used], exact=True)
+        chain = self._problem.chain(start, self._free, used, weights[used], exact=True)
         iterations = max(self._burn_in // 2, 3)  # three iterates show the rate
         for _ in range(_EM_ROUNDS):
             earlier, previous, theta = chain.run(iterations, 0)[-3:]

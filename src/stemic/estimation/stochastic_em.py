@@ -11,6 +11,10 @@ from stemic.estimation.mixing import effective_size
 WARM_SWEEPS = 10  # to move the cells from their random fill to a given start
 _FIRST_LENGTH = 32  # enough where up to about half of the information is missing
 _FEWEST_FOR_SIZE = 8  # iterations, below which no autocorrelation can be estimated
+# Exact EM, whose rounds are enough where up to about 90% of the information is missing.
+_EXACT_ITERATIONS = 8
+_EXACT_ROUNDS = 12
+_SETTLED = 1e-8  # a step's squared length, roughly in standard errors
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ def start_chain(
 ) -> Chain:
     """Make a first iteration: from `theta` if `warm`, or else from the table's random fill."""
     rows, row_weights = problem.copies(draws, weights)
-    chain = Chain(problem, theta.copy(), free, rows, row_weights)
+    chain = problem.chain(theta.copy(), free, rows, row_weights)
     chain.run(1, kernel_seed(rng), sweeps=WARM_SWEEPS if warm else 0)
     return chain
 
@@ -67,6 +71,17 @@ def run_until(chain: Chain, rng: np.random.Generator, size: float, longest: int)
 
 def run_for(chain: Chain, rng: np.random.Generator, iterations: int) -> Run:
     return run_until(chain, rng, np.inf, iterations)
+
+
+def settle(problem: Problem, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Run exact EM from `theta` until it has all but stopped, or has proved slow."""
+    rows = np.flatnonzero(problem.weights)
+    chain = problem.chain(theta, free, rows, problem.weights[rows], exact=True)
+    for _ in range(_EXACT_ROUNDS):
+        previous, theta = chain.run(_EXACT_ITERATIONS, 0)[-2:]
+        if problem.weights.sum() * ((theta - previous) ** 2).sum() < _SETTLED:
+            break
+    return theta
 
 
 def _burn_in(trace: np.ndarray) -> int:

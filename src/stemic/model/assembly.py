@@ -8,6 +8,7 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.engine import program
 from stemic.engine.integrator import Problem
+from stemic.engine.linear_gaussian import plan_problem
 from stemic.engine.patterns import RowStates
 from stemic.engine.structure import Structure, bits, mask_of, union
 from stemic.formula.expressions import ZERO, Expression, constant, evaluate, indicator_key, inputs
@@ -101,7 +102,7 @@ class Assembler:
             column, level = ("col", target[0]), target[1]
             measure = self._resolver.resolve(column if level is None else ("is", column, level))
         structure = self._structure(measure)
-        return Problem(
+        return plan_problem(
             program=program.assemble(
                 nodes=nodes,
                 code=self.compiler.code(),

@@ -23,7 +23,7 @@ def check_estimable(assembler: Assembler, problem: Problem, data: Dataset) -> No
     frequencies = data.units.frequencies * (data.units.weights > 0)
     for index, variable in enumerate(assembler.variables):
         node = variable.block.node
-        informative = ~problem.plan.unread[problem.pattern, index] & (frequencies > 0)
+        informative = problem.rows_informing(index) & (frequencies > 0)
         _check_enough_rows(variable, frequencies @ informative)
         complete = informative & variable.exact
         for name in data.missing.keys() & set(node.reads):

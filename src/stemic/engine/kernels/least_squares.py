@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
+
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.linalg import fill
 from stemic.engine.kernels.mstep import TINY_RIDGE, find_direction
-from stemic.engine.kernels.sample import Sample
+from stemic.engine.kernels.sample import Maximiser, Sample
 from stemic.engine.kernels.state import State
 from stemic.engine.program import Node
 
@@ -115,14 +117,21 @@ def _remove_unread_rows(state: State, sample: Sample, index: int) -> None:
 
 @on_demand
 def fit_least_squares(state: State, sample: Sample, index: int) -> None:
-    """Take one Newton step from the present coefficients, which leaves fixed ones as they are."""
-    node = state.program.nodes[index]
-    newton = sample.newton
-    width = design_width(node)
-    beta = state.theta[node.first :]
     _select_products(state, sample, index)
     if _is_ever_unread(state, index):
         _remove_unread_rows(state, sample, index)
+    solve_least_squares(sample, state.theta, state.program.nodes[index])
+
+
+@step
+def solve_least_squares(sample: Maximiser, theta: np.ndarray, node: Node) -> None:
+    """Take one Newton step from the present coefficients, which leaves fixed ones as they are.
+
+    The cross-products of the node's design and response are where its information goes.
+    """
+    newton = sample.newton
+    width = design_width(node)
+    beta = theta[node.first :]
     cross = newton.information
     n = cross[0, 0]
     if n < _NO_ROWS:

@@ -5,7 +5,7 @@ import math
 from stemic.core.compilation import leaf, on_demand, signed, step, unsigned
 from stemic.engine.kernels.density import node_derivatives, possible
 from stemic.engine.kernels.linalg import copy, damped_cholesky, fill, newton_step
-from stemic.engine.kernels.sample import Sample
+from stemic.engine.kernels.sample import Maximiser, Sample
 from stemic.engine.kernels.state import State
 from stemic.engine.program import Node
 
@@ -30,7 +30,7 @@ _EDGE_CYCLES = 3  # over a node's predictors, which are nearly orthogonal in mos
 
 
 @on_demand
-def find_direction(sample: Sample, first: int, start: int, size: int) -> float:
+def find_direction(sample: Maximiser, first: int, start: int, size: int) -> float:
     """Find the Newton direction, and return its promised gain, or NaN.
 
     Of the `size` parameters from theta[first], it moves the free ones from the `start`-th on.

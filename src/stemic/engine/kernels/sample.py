@@ -1,6 +1,7 @@
 """The completed rows that a chain updates, and the M-step's scratch."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -46,6 +47,15 @@ class Newton:
         self.factor = np.empty((size, size))
         self.direction = np.empty(size)
         self.previous = np.empty(size)
+
+
+class Maximiser(Protocol):
+    """Any record that holds what a Newton step needs."""
+
+    @property
+    def free(self) -> np.ndarray: ...
+    @property
+    def newton(self) -> Newton: ...
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,124 @@
+"""Find the linear-Gaussian part of a program, and list its rows by pattern.
+
+A node belongs to it if least squares fits the node, it counts in every row, it reads missing cells
+only as they are, and all other nodes that touch those cells belong too. The part's likelihood is
+then a factor of the whole.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from stemic.engine.kernels.condensed import Runs
+from stemic.engine.kernels.joint_normal import Part
+from stemic.engine.patterns import RowStates, distinct_rows
+from stemic.engine.program import Node, Program
+from stemic.engine.structure import Structure, bits, read_by_limits, union
+
+# The part's moments have room for every pair of cells with every pair of columns. That is 4 times
+# the size of the information for a joint normal model, and far more if nodes have few terms.
+# Those are better left to the general path, unless they are small anyway.
+_MOST_MOMENTS_PER_ENTRY = 12
+_FEW_MOMENTS = 2_000_000
+_LONGEST_RUN = 2**16  # so that the rows of one pattern can be shared among threads
+
+
+def linear_gaussian_nodes(program: Program, structure: Structure, states: RowStates) -> list[int]:
+    """Return the part's nodes, or none if there is nothing to gain by taking them apart."""
+    if structure.target is not None:
+        return []
+    nodes = list(map(Node._make, program.nodes.tolist()))
+    own_slots = set(program.cells["slot"].tolist())
+    touched = read_by_limits(program, structure)
+    for cell, owner in enumerate(structure.owner):
+        touched[owner] |= 1 << cell
+    chosen = set()
+    for index, node in enumerate(nodes):
+        changing = {slot for slot in _slots_of(node, program) if structure.slots[slot]}
+        touched[index] |= union(structure.slots[slot] for slot in changing)
+        least_squares = node.normal and node.regressed == 1 and not node.limited
+        if least_squares and changing <= own_slots and not states.absent[:, index].any():
+            chosen.add(index)
+    while True:
+        foreign = union(cells for index, cells in enumerate(touched) if index not in chosen)
+        if not (spoilt := {index for index in chosen if touched[index] & foreign}):
+            break
+        chosen -= spoilt
+
+    cells = union(touched[index] for index in chosen).bit_count()
+    if not cells and len(chosen) < len(nodes):
+        return []
+    columns = len({slot for index in chosen for slot in _slots_of(nodes[index], program)})
+    moments = max(cells**2, len(chosen)) * columns**2
+    affordable = max(_MOST_MOMENTS_PER_ENTRY * len(program.slots) ** 2, _FEW_MOMENTS)
+    return sorted(chosen) if moments <= affordable else []
+
+
+def _slots_of(node: Node, program: Program) -> list[int]:
+    return [*program.slots[node.first : node.end].tolist(), node.response]
+
+
+def without(states: RowStates, part: Part, nodes: list[int]) -> RowStates:
+    """The states of rows in which a part's nodes do not count, and its cells are not missing."""
+    missing = states.missing.copy(order="K")
+    missing[:, part.cells] = False
+    absent = states.absent.copy(order="K")
+    absent[:, nodes] = True
+    return dataclasses.replace(states, missing=missing, absent=absent)
+
+
+def plan_part(
+    program: Program, structure: Structure, states: RowStates, nodes: list[int]
+) -> tuple[Part, np.ndarray]:
+    """Lay out the part that these nodes make up. Return it with each row's pattern."""
+    records = list(map(Node._make, program.nodes[nodes].tolist()))
+    cells = [cell for cell, owner in enumerate(structure.owner) if owner in nodes]
+    used = [slot for node in records for slot in _slots_of(node, program)]
+    slots = list(dict.fromkeys([*program.cells["slot"][cells].tolist(), *used]))
+    place = np.zeros(len(structure.slots), dtype=np.uint32)
+    place[slots] = np.arange(len(slots))
+    column_of = place[program.slots]
+    for node in records:
+        column_of[node.end - 1] = place[node.response]
+
+    missing, pattern = distinct_rows(states.missing[:, cells])
+    # [pattern, node]. Cells are in the order of the factorisation, so their readers come later.
+    unread = np.zeros((len(missing), len(nodes)), dtype=bool)
+    readers: dict[int, list[int]] = {cell: [] for cell in cells}
+    for k, node in enumerate(records):
+        design = program.slots[node.first : node.end].tolist()
+        for cell in bits(union(structure.slots[slot] for slot in design)):
+            readers[cell].append(k)
+    for column, cell in reversed(list(enumerate(cells))):
+        owner = nodes.index(structure.owner[cell])
+        unread[:, owner] = missing[:, column] & unread[:, readers[cell]].all(axis=1)
+    part = Part(
+        nodes=program.nodes[nodes],
+        cells=np.array(cells, dtype=np.uint32),
+        slots=np.array(slots, dtype=np.uint32),
+        column_of=column_of,
+        holes=np.nonzero(missing)[1].astype(np.uint32),
+        first_hole=_starts(missing.sum(axis=1)),
+        unread=np.nonzero(unread)[1].astype(np.uint32),
+        first_unread=_starts(unread.sum(axis=1)),
+    )
+    return part, pattern
+
+
+def plan_runs(pattern: np.ndarray, columns: int) -> Runs:
+    """Sort rows by pattern. A run is condensed to at most as many rows as there are columns."""
+    counts = np.bincount(pattern)
+    narrow = pattern.astype(np.min_scalar_type(len(counts)))  # which NumPy sorts in linear time
+    order = np.argsort(narrow, kind="stable")
+    first = np.union1d(_starts(counts), np.arange(0, len(pattern), _LONGEST_RUN))
+    return Runs(
+        order=order,
+        first=first,
+        pattern=pattern[order[first[:-1]]],
+        first_condensed=_starts(np.minimum(np.diff(first), columns)),
+    )
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    """Where each of some lists starts, when they are put end to end, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(lengths)])
