@@ -72,10 +72,6 @@ def doubt_if(serious: bool, code: str, finding: str, advice: str = "") -> Note:
     return Note(code, Severity.DOUBT if serious else Severity.REMARK, finding, advice)
 
 
-def Doubt(text: str) -> Note:  # on its way out: use `doubt`
-    return doubt("doubt", text)
-
-
 def as_note(text: str) -> Note:
     """Take plain text, which a user may have added to a result's notes, as a remark."""
     return text if isinstance(text, Note) else remark("other", text)
