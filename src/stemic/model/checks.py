@@ -9,16 +9,19 @@ from stemic.formula.expressions import evaluate
 from stemic.model.dataset import Dataset, Interval
 from stemic.model.design_matrix import Designer
 from stemic.model.events import check_events, note_censoring
-from stemic.model.frames import labels_of, refuse, refuse_unseen
+from stemic.model.frames import labels_of, refuse, refuse_text, refuse_unseen
 from stemic.model.limits import read_limits, whole_numbers_between
 from stemic.model.response import Response
 from stemic.model.specification import NodeSpec
+from stemic.model.typed_limits import is_typed_limit
 
 
 def check_type(node: NodeSpec, designer: Designer) -> None:
     if node.is_missingness or node.family.support in FINITE:
         return
     if (levels := designer.schema.levels[node.column]) is not None:
+        cells = designer.frame[labels_of(designer.frame)[node.column]].astype(object)
+        refuse_text(node.column, cells.map(is_typed_limit).to_numpy(dtype=bool), cells)
         raise StemicError(
             f"Column {node.column!r} holds text or categories, such as {levels[0]!r}, and "
             f"{node.family.name} needs numbers. "

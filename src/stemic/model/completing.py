@@ -19,9 +19,8 @@ def conform(layout: Layout, data: Dataset, rows: np.ndarray, drawn: Values) -> V
     """Return every column that completed sets rewrite, given the drawn ones at these rows."""
     if not layout.model.has_recording_rules:
         return drawn
-    data = dataclasses.replace(data, frame=data.frame.iloc[:, :0]).take(
-        rows
-    )  # only numbers are needed
+    only_numbers = dataclasses.replace(data, frame=data.frame.iloc[:, :0])
+    data = only_numbers.take(rows)
     values = data.values | drawn
     rewritten = {*drawn, *data.rewritten}
     for node in layout.model.in_order:

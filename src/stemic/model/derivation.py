@@ -35,7 +35,7 @@ def solve_for_parts(
         if not (solvable & missing).any():
             continue
         solution = solve(expression, name, values[derived.column], values)
-        if solution is None or not _is_unique(expression, name, solution, values):
+        if solution is None or not _is_unique(expression, name, values):
             continue
         solution = _as_recorded(name, solution, values, model)
         rows = solvable & missing & np.isfinite(solution)
@@ -44,7 +44,7 @@ def solve_for_parts(
     return solved
 
 
-def _is_unique(expression: Expression, name: str, solution: np.ndarray, values: Values) -> bool:
+def _is_unique(expression: Expression, name: str, values: Values) -> bool:
     """Solving picks one root. Trust it only if it is the recorded one in every complete row."""
     recovered = solve(expression, name, evaluate(expression, values), values)
     assert recovered is not None

@@ -1,5 +1,6 @@
 """Check by interval arithmetic that every value a node can impute suits the terms that read it."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 
@@ -8,12 +9,13 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.formula.expressions import Expression, constants, evaluate, is_logical, operands, reads
 from stemic.formula.operations import OPERATIONS
-from stemic.formula.ranges import Range, Undefined
+from stemic.formula.ranges import TINY, Range, Undefined
 from stemic.model.design_matrix import Column
 from stemic.model.frames import Values
 from stemic.model.response import Response
 
 _LEVEL_TESTS = ("is", "eq", "ne")
+_FAR_FROM_ZERO = 5  # standard deviations, which one normal value in three million falls short of
 
 
 class _UndefinedIn(Exception):
@@ -40,7 +42,10 @@ def check_domain(
 def _refusal(
     expression: Expression, column: Column, node: str, cells: Mapping[str, Response]
 ) -> StemicError:
-    name = max(reads(expression) & cells.keys())  # working columns sort first
+    blamed = expression[2] if expression[0] == "div" else expression
+    names = reads(blamed) & cells.keys() or reads(expression) & cells.keys()
+    # Working columns sort first.
+    name = max(names, key=lambda name: (cells[name].range.low < 0, name))
     family = cells[name].family
     fault = "is undefined"
     if expression[0] in _LEVEL_TESTS:
@@ -64,6 +69,8 @@ def _range(expression: Expression, cells: Mapping[str, Response], values: Values
     if expression[0] == "col":
         return cells[expression[1]].range
     parts = [_range(operand, cells, values) for operand in operands(expression)]
+    if expression[0] == "div":
+        parts[1] = _range(expression[2], _as_divisors(cells), values)
     is_undefined_at_a_mass = expression[0] == "if" and any(
         case[0] == "const" and not math.isfinite(case[1]) for case in operands(expression)
     )
@@ -73,6 +80,16 @@ def _range(expression: Expression, cells: Mapping[str, Response], values: Values
         return OPERATIONS[expression[0]].range(*parts, *constants(expression))
     except Undefined:
         raise _UndefinedIn(expression) from None
+
+
+def _as_divisors(cells: Mapping[str, Response]) -> dict[str, Response]:
+    """A column far above 0, as a height is, may divide even under a family of the whole line."""
+    return {
+        name: dataclasses.replace(response, range=Range(TINY, response.range.high))
+        if response.range.low < 0 and response.centre > _FAR_FROM_ZERO * response.scale
+        else response
+        for name, response in cells.items()
+    }
 
 
 def _tests_for_a_value_never_drawn(expression: Expression, cells: Mapping[str, Response]) -> bool:

@@ -13,8 +13,10 @@ from pandas.api import types
 from stemic.core.errors import StemicError, counted, nearest, quoted
 from stemic.core.notes import Note, remark
 from stemic.formula.expressions import Expression
+from stemic.model.typed_limits import is_typed_limit, remedy_for_typed_limits
 
 MAX_LEVELS = 200
+_MOST_NUMBERED_LEVELS = 10  # beside "<5" or the like, in what could still be a category
 _EXACT_IN_FLOAT = 2**53
 
 # One float array for each column: its numbers, or the positions of its text levels. NaN is missing.
@@ -167,9 +169,11 @@ def _learn_levels(
         )
     if not declared:
         codes, spellings = pd.factorize(np.array([*map(str, cells)], dtype=object))
-        text = pd.isna(pd.to_numeric(spellings, errors="coerce"))[codes]
-        if text.mean() <= 0.5:
-            refuse(name, text, cells, "of text among numbers", _STRAY_REMEDY)
+        is_text = pd.isna(pd.to_numeric(spellings, errors="coerce"))
+        has_many_numbers = (~is_text).sum() > _MOST_NUMBERED_LEVELS
+        is_mostly_limits = has_many_numbers and all(map(is_typed_limit, spellings[is_text]))
+        if is_text[codes].mean() <= 0.5 or is_mostly_limits:
+            refuse_text(name, is_text[codes], cells)
             if notes is not None:
                 finding = f"Column {name!r} holds numbers as text, and was read as numbers."
                 notes.append(remark("numbers as text", finding))
@@ -182,10 +186,13 @@ def _learn_levels(
         ) from None
 
 
-_STRAY_REMEDY = (
-    "Replace the text with a number or a missing value, or give the column the dtype "
-    "'category' if its values are levels."
-)
+def refuse_text(name: str, is_text: np.ndarray, cells: Any) -> None:
+    if is_text.any():
+        remedy = remedy_for_typed_limits(name, np.asarray(cells, dtype=object)[is_text]) or (
+            "Replace the text with a number or a missing value, or give the column the dtype "
+            "'category' if its values are levels."
+        )
+        refuse(name, is_text, cells, "of text among numbers", remedy)
 
 
 def check_levels(name: str, levels: list[Any]) -> list[Any]:
@@ -206,7 +213,7 @@ def read_numbers(series: pd.Series, name: str) -> np.ndarray:
         missing = is_missing(series)
         cells = pd.Series(np.where(missing, np.nan, series.astype(object)), dtype=object)
         values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        refuse(name, np.isnan(values) & ~missing, cells, "of text among numbers", _STRAY_REMEDY)
+        refuse_text(name, np.isnan(values) & ~missing, cells)
     refuse(name, np.isinf(values), values, "of infinite size", "Set such values to missing (NaN).")
     return values
 
