@@ -41,3 +41,9 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     assert [name for name in dir(st) if f"`{name}" not in TEXTS["reference.md"]] == []
+
+
+def test_the_architecture_names_files_that_exist():
+    paths = re.findall(r"`(\w+/[\w/]+(?:\.py)?)`", TEXTS["architecture.md"])
+    homes = (ROOT, ROOT / "src/stemic")
+    assert paths and [p for p in paths if not any((home / p).exists() for home in homes)] == []

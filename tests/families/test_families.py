@@ -210,6 +210,7 @@ ORACLES = {
     ],
 )
 def test_complete_data_agree_with_statsmodels_or_scipy(name):
+    assert name in ORACLES, f"Give {name} a sampler and an independent fit in ORACLES."
     rng, (sample, oracle) = np.random.default_rng(0), ORACLES[name]
     x = rng.normal(size=400)
     y = sample(rng, 0.5 + 0.5 * x)

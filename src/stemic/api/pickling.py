@@ -9,7 +9,7 @@ from stemic.api.assumptions import Delta, Reference
 from stemic.api.rankings import Candidates
 from stemic.core.errors import StemicError
 from stemic.core.handle import Handle, record_of, wrap
-from stemic.core.stored import Fields, Form, field_by_field, reduce_to_record, register
+from stemic.core.stored import Fields, StoredForm, field_by_field, reduce_to_record, register
 from stemic.storage.kinds import register_records
 
 _PACKAGE = "stemic.api"
@@ -92,9 +92,13 @@ class StoredEstimator:
 
 def register_forms() -> None:
     register_records()
-    register(Handle, Form(kind="handle", write=_write_handle, read=_read_handle))
-    register(StoredEstimator, Form(kind="estimator", write=_write_estimator, read=_read_estimator))
-    register(Candidates, Form(kind="candidates", write=_write_candidates, read=_read_candidates))
+    register(Handle, StoredForm(kind="handle", write=_write_handle, read=_read_handle))
+    register(
+        StoredEstimator, StoredForm(kind="estimator", write=_write_estimator, read=_read_estimator)
+    )
+    register(
+        Candidates, StoredForm(kind="candidates", write=_write_candidates, read=_read_candidates)
+    )
     register(Delta, field_by_field("delta", Delta))
     register(Reference, field_by_field("reference", Reference))
     for of in (Candidates, Delta, Reference):

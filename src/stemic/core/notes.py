@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stemic.core.errors import StemicWarning
-from stemic.core.stored import Fields, Form, reduce_to_record, register
+from stemic.core.stored import Fields, StoredForm, reduce_to_record, register
 
 _PACKAGE = str(Path(__file__).parent.parent)
 
@@ -57,7 +57,7 @@ def _write_note(note: Note) -> Fields:
 
 
 # Here, and not with the other forms, because a frame from `read` carries notes.
-register(Note, Form(kind="note", write=_write_note, read=lambda fields: Note(**fields)))
+register(Note, StoredForm(kind="note", write=_write_note, read=lambda fields: Note(**fields)))
 
 
 def remark(code: str, finding: str, advice: str = "") -> Note:

@@ -24,7 +24,7 @@ MIGRATIONS: dict[int, Callable[[str, Fields], Fields]] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Form:
+class StoredForm:
     """How one class is stored. The fields' own values are converted for it."""
 
     kind: str
@@ -32,11 +32,11 @@ class Form:
     read: Callable[[Fields], Any]
 
 
-FORMS: dict[type, Form] = {}
-_BY_KIND: dict[str, Form] = {}
+FORMS: dict[type, StoredForm] = {}
+_BY_KIND: dict[str, StoredForm] = {}
 
 
-def register(of: type, form: Form) -> None:
+def register(of: type, form: StoredForm) -> None:
     """Store a class, and those derived from it, in this form."""
     FORMS[of] = form
     _BY_KIND[form.kind] = form
@@ -60,9 +60,9 @@ def from_fields(of: Callable[..., Any], fields: Mapping[str, Any], **rebuilt: An
     return of(**fields, **rebuilt)
 
 
-def field_by_field(kind: str, of: type) -> Form:
+def field_by_field(kind: str, of: type) -> StoredForm:
     """The form of a dataclass or a named tuple that is stored as it is."""
-    return Form(kind=kind, write=fields_of, read=lambda fields: from_fields(of, fields))
+    return StoredForm(kind=kind, write=fields_of, read=lambda fields: from_fields(of, fields))
 
 
 def reduce_to_record(value: Any) -> tuple[Any, ...]:

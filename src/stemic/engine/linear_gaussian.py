@@ -142,7 +142,14 @@ class LinearGaussianProblem(Problem):
         weights = self.weights if weights is None else standard_layout(weights.astype(float))
         if self._has_other_nodes:
             sums = super().integrate(
-                theta, levels, seed, order, tolerance, weights, replicates, by_unit
+                theta,
+                levels,
+                seed,
+                order=order,
+                tolerance=tolerance,
+                weights=weights,
+                replicates=replicates,
+                by_unit=by_unit,
             )
         else:
             sums = self._no_likelihood(order, by_unit)

@@ -3,11 +3,14 @@
 A standard error is computed in four steps, from the engine upwards:
 
 1. `engine.integrator.Problem.integrate`, at order 2, sums Louis' observed information over rows.
+   The general case is in `engine.kernels.louis`, and the linear-Gaussian one in
+   `engine.normal_information`.
 2. `newton.climb` ends with that information at the maximum, as a `curvature.Curvature`.
-3. `Curvature.spread` inverts it, setting aside any direction without a finite variance. The
-   result is `Fitted.spread`, on the engine's standardised and unconstrained scale.
-4. `Fitted.covariance_root` takes that to the data's own scale by the delta method, and
-   `Fitted.bse` is the length of each of its rows.
+3. `maximise.invert_information` has `Curvature.spread` invert it, setting aside any direction
+   without a finite variance. The result is `Fitted.spread`, on the engine's standardised and
+   unconstrained scale.
+4. `Fitted.covariance_root` takes that to the data's own scale by the delta method, with
+   `Parameters.jacobian`, and `Fitted.bse` is the length of each of its rows.
 
 Under a survey's design, `sandwich.design_based` turns the result of step 3 into a sandwich.
 """

@@ -105,7 +105,9 @@ class Study:
         assert self.analysis is not None
         if self.method == "rubin":
             return pool_imputations(sets, self.analysis, self.alpha)
-        return impute_first(sets, self.analysis, "mi_boot", _RESAMPLES, self.alpha, self.root, 1)
+        return impute_first(
+            sets, self.analysis, "mi_boot", b=_RESAMPLES, alpha=self.alpha, root=self.root, n_jobs=1
+        )
 
     def _implied(self, fit: Fitted, point: Point) -> list[float]:
         """For each axis, the mean of the missing values less the mean of the observed."""

@@ -8,7 +8,7 @@ import copyreg
 from stemic.choice.comparable import LikelihoodRatio
 from stemic.choice.ranking import Ranked
 from stemic.choice.search import SearchPath
-from stemic.core.stored import Fields, Form, field_by_field, reduce_to_record, register
+from stemic.core.stored import Fields, StoredForm, field_by_field, reduce_to_record, register
 from stemic.core.text import Summary
 from stemic.engine.integrator import Likelihood
 from stemic.estimation.curvature import Spread
@@ -74,10 +74,10 @@ def register_records() -> None:
         register(of, field_by_field(kind, of))
     for of, form in rebuilt.FORMS.items():
         register(of, form)
-    register(Summary, Form(kind="summary", write=_write_summary, read=lambda f: Summary(**f)))
+    register(Summary, StoredForm(kind="summary", write=_write_summary, read=lambda f: Summary(**f)))
     register(
         TippingPoint,
-        Form(kind="tipping point", write=_write_tipping_point, read=_read_tipping_point),
+        StoredForm(kind="tipping point", write=_write_tipping_point, read=_read_tipping_point),
     )
     for of in _HELD_BARE:
         copyreg.pickle(of, reduce_to_record)

@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from stemic.core.errors import StemicError
-from stemic.core.stored import Fields, Form, fields_of, from_fields
+from stemic.core.stored import Fields, StoredForm, fields_of, from_fields
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.geometry import Geometry
 from stemic.estimation.maximise import Solution
@@ -151,16 +151,16 @@ def _read_sets(fields: Fields) -> CompletedSets:
     return from_fields(CompletedSets, fields, binding=binding, sampler=sampler, completer=completer)
 
 
-_NODE = Form(kind="node", write=_write_node, read=_read_node)
-FORMS: dict[Any, Form] = {
+_NODE = StoredForm(kind="node", write=_write_node, read=_read_node)
+FORMS: dict[Any, StoredForm] = {
     **dict.fromkeys(get_args(Declaration), _NODE),
-    Family: Form(kind="own family", write=_write_own_family, read=_read_own_family),
-    ModelSpec: Form(
+    Family: StoredForm(kind="own family", write=_write_own_family, read=_read_own_family),
+    ModelSpec: StoredForm(
         kind="model",
         write=lambda model: {"nodes": model.in_order},
         read=lambda fields: make_model(*fields["nodes"]),
     ),
-    Layout: Form(kind="layout", write=_write_layout, read=lambda fields: restore(**fields)),
-    Fitted: Form(kind="fit", write=_write_fit, read=_read_fit),
-    CompletedSets: Form(kind="imputations", write=_write_sets, read=_read_sets),
+    Layout: StoredForm(kind="layout", write=_write_layout, read=lambda fields: restore(**fields)),
+    Fitted: StoredForm(kind="fit", write=_write_fit, read=_read_fit),
+    CompletedSets: StoredForm(kind="imputations", write=_write_sets, read=_read_sets),
 }
