@@ -55,7 +55,8 @@ def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = No
     -------
     matplotlib Axes
     """
-    counts = read_units(check_frame(data), weights).frequencies
+    data = check_frame(data)
+    counts = read_units(data, weights).frequencies
     gaps = {str(label): is_missing(data[label]) for label in data.columns if label != weights}
     names = sorted(gaps, key=lambda name: counts @ gaps[name])[-_MOST_COLUMNS:]
     patterns, which = np.unique(

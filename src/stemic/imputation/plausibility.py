@@ -219,6 +219,8 @@ def _remedy(lower: _Limit | None, upper: _Limit | None, recorded: RecordedRange)
     option = f"{'clipped' if reached else 'bounds'}=({pair})"
     if recorded.whole:
         option += " and digits=0"
+    elif lower is not None and lower.reached and lower.value > 0:
+        option += ", or below= if that is a detection limit"
 
     families = []
     if recorded.whole and recorded.width < _MOST_LEVELS and high is not None:
