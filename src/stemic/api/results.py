@@ -29,7 +29,7 @@ class Regression(Handle[RegressionSpec]):
     formula : str
         ``"outcome ~ terms"``. For Cox, the outcome is the time, and ``strata(site)`` gives each
         site its own baseline hazard. ``offset(log(years))`` enters with a coefficient of 1.
-        Selection never removes either.
+        Selection never removes either. ``(1 + x | school)`` adds random effects, as in lme4.
     family : {"gaussian", "binomial", "poisson", "cox"}
         Binomial models the second of the outcome's two levels.
     select : {None, "lasso", "stepwise", "exhaustive", "average"}
@@ -43,6 +43,9 @@ class Regression(Handle[RegressionSpec]):
         Terms that are always kept.
     ties : {"efron", "breslow"}
         For Cox.
+    likelihood : {"reml", "ml", "laplace"}, optional
+        For random effects. A Gaussian analysis uses "reml", as ``lmer`` does, or "ml". The others
+        use "ml", by adaptive quadrature, or "laplace", the rougher default of ``glmer``.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Regression(Handle[RegressionSpec]):
         event: str | None = None,
         keep: str | Sequence[str] = (),
         ties: str = "efron",
+        likelihood: str | None = None,
     ) -> None:
         record = RegressionSpec(
             text=formula,
@@ -64,6 +68,7 @@ class Regression(Handle[RegressionSpec]):
             event=None if event is None else str(event),
             keep=(keep,) if isinstance(keep, str) else tuple(keep),
             ties=ties,
+            likelihood=likelihood,
         )
         self._hold(record)
 
@@ -76,6 +81,7 @@ class Regression(Handle[RegressionSpec]):
         self.event = record.event
         self.keep = record.keep
         self.ties = record.ties
+        self.likelihood = record.likelihood
 
     def fit(
         self, data: pd.DataFrame, *, design: Design | None = None, alpha: float = 0.05
@@ -120,6 +126,9 @@ class Inference(Handle[Inferred], Printable):
         - ``positive`` and ``negative``, the shares of the bootstrap distribution.
     draws : DataFrame or None
         The bootstrap distribution, one column a term.
+    variance_components : Series or None
+        Of a mixed `Regression`: standard deviations and correlations, from the mean of the
+        completed sets' covariance matrices.
     wins : Series or None
         The share of resamples that each candidate of a ranking won.
     n_failed : int
@@ -133,6 +142,7 @@ class Inference(Handle[Inferred], Printable):
         super()._hold(record)
         self.table = record.table
         self.draws = record.draws
+        self.variance_components = record.components and record.components.table()
         self.wins = record.wins
         self.n_failed = record.n_failed
         self.method = record.method

@@ -80,6 +80,12 @@ def inference_summary(result: Inferred) -> list[Block]:
         blocks.append(
             Table(ratios.rename(columns={"ratio": RATIOS[regression.family]}).rename_axis(None))
         )
+    if (components := result.components) is not None:
+        blocks += [
+            f"Random effects of {components.n_clusters:,} clusters of {components.cluster!r}, by "
+            f"{components.likelihood}:",
+            Table(components.table().to_frame()),
+        ]
     if result.wins is not None:
         blocks.append(
             Table(

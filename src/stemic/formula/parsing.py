@@ -26,8 +26,8 @@ _SUPPORTED_IN = {
     "strata": "A Cox analysis takes it, as in st.Regression('t ~ x + strata(site)', 'cox', "
     "event='died'). Elsewhere, write C(site).",
     "random": "A node's formula takes it, as in st.Normal('y ~ x + random(x)').",
-    "|": "A node's formula takes them, as in st.Normal('y ~ x + (1 | school)'). For a few groups, "
-    "write C(group).",
+    "|": "A node or an analysis takes them, as in st.Normal('y ~ x + (1 | school)'). For a few "
+    "groups, write C(group).",
 }
 
 # Terms in their order. The value lists a term's factors by number, and the key has those bits set.

@@ -1,7 +1,7 @@
 """Run any analysis on chosen rows of a binding."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from stemic.core.workers import collected_warnings
 from stemic.imputation.completion import Completer
 from stemic.inference.coefficients import Coefficients, ModelTerm
 from stemic.inference.congeniality import check_congenial, read_formula
+from stemic.inference.grouping import units_to_resample
 from stemic.inference.intervals import RATIOS
 from stemic.inference.levels import RareLevels
 from stemic.inference.reading import read_result
 from stemic.inference.row_labels import RowLabels, choose_row_labels, relabel
 from stemic.model.bound import Binding
+from stemic.model.clusters import Clusters, read_clusters
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values, labels_of
 from stemic.model.units import weighting_columns
@@ -35,6 +37,7 @@ class Runner:
         self.binding = binding
         self.units = binding.units
         self.design = None
+        self._groupings: list[Clusters] = []  # that a function's resamples must relabel
         self.predictor = None
         if isinstance(analysis, RegressionSpec):
             frame = binding.frame
@@ -52,6 +55,16 @@ class Runner:
                 f"An analysis is a Regression or a function of a DataFrame, not {analysis!r}. "
                 "Wrap a formula as st.Regression('y ~ x')."
             )
+
+    def resample_by(self, example: Coefficients | None, bindings: Sequence[Binding] = ()) -> None:
+        """Make `units` hold whole the clusters of the analysis, of this fit and of its rivals."""
+        found = [binding.units.clusters for binding in (self.binding, *bindings)]
+        if self.design is not None:
+            found.append(self.design.clusters)
+        elif example is not None and example.cluster in labels_of(self.binding.frame):
+            found.append(read_clusters(self.binding.frame, str(example.cluster)))
+        self._groupings = list({each.column: each for each in found if each is not None}.values())
+        self.units = units_to_resample(self.binding.units, self._groupings)
 
     def run(self, rows: np.ndarray, drawn: Values, variance: bool = True) -> Coefficients:
         """Analyse the data themselves. `variance` says whether the method uses one."""
@@ -71,7 +84,7 @@ class Runner:
             rows = rows[order]
             in_order = {name: values[order] for name, values in drawn.items()}
             frame = relabel(self._completer.frame(rows, in_order), labels)
-        if (clusters := self.units.clusters) is not None:
+        for clusters in self._groupings:
             label = labels_of(frame)[clusters.column]
             frame[label] = clusters.labels_of_copies(rows, self.units.copies(rows))
         if (survey := self.units.survey) is not None:
@@ -114,7 +127,10 @@ class Runner:
             formula = found
         else:
             return list(result.notes)
-        return [*result.notes, *check_congenial(formula, result.events, self.binding)]
+        return [
+            *result.notes,
+            *check_congenial(formula, result.events, self.binding, result.cluster),
+        ]
 
     @functools.cached_property
     def rare_levels(self) -> RareLevels:
@@ -149,7 +165,7 @@ def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
     regression = design.regression
     other = estimate.for_prediction
     multiplicative = regression.family in RATIOS or regression.logged
-    follows_units = design.units.survey is not None
+    follows_units = design.units.survey is not None or design.clusters is not None
     return Coefficients(
         names=estimate.names,
         values=estimate.values,
@@ -157,6 +173,8 @@ def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
         df=estimate.df,
         uses_t=regression.family == "gaussian" or follows_units,
         follows_units=follows_units,
+        cluster=regression.cluster,
+        components=estimate.components,
         included=estimate.included,
         terms=tuple(ModelTerm(name=term) for term in estimate.terms or ()),
         log_ratios=estimate.names if multiplicative else (),

@@ -9,6 +9,7 @@ import numpy as np
 
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note
+from stemic.regression.mixed.components import Components
 
 Names = tuple[Hashable, ...]
 
@@ -50,6 +51,8 @@ class Coefficients:
     df: float | np.ndarray = math.inf  # by coefficient only in a mixed Regression
     uses_t: bool = True  # else its own intervals are normal, and `df` serves only in pooling
     follows_units: bool = False  # its errors and `df` are known to allow for clusters or a design
+    cluster: str | None = None  # the column of those clusters, if it is known
+    components: Components | None = None  # of a mixed Regression
     included: np.ndarray | None = None  # whether each was selected, or its averaging weight
     terms: tuple[ModelTerm, ...] | None = None
     codings: Mapping[str, Coding] = field(default_factory=dict)  # by factor

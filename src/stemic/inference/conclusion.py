@@ -14,6 +14,7 @@ from stemic.core.notes import Note, doubt, doubt_if, remark
 from stemic.inference.alignment import Alignment, varying_labels
 from stemic.inference.analysis import Runner
 from stemic.inference.coefficients import Coefficients, Labels, Names
+from stemic.inference.grouping import notes_on_resampling
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.methods import METHODS
 from stemic.inference.pooling import (
@@ -68,6 +69,7 @@ def conclude(
     total = len(run.outcomes)
     values = np.reshape([each.values for each in aligned], (total - n_failed, -1, len(names)))
     notes = [*notes, *_mishaps(run.outcomes), *_unknown_values(values, names, total)]
+    notes += notes_on_resampling(runner.units, (*run.full_data, *resampled)[0])
     included = inclusion(aligned)
     if included is not None and runner.design is None:
         finding = "Terms that a result lacked counted as not selected, with estimate 0."
@@ -87,6 +89,7 @@ def conclude(
         terms=alignment.terms,
         log_ratios=all_log_ratios([*run.points, *run.full_data], names),
         predictor=runner.predictor,
+        analyses=run.full_data or run.points,
     )
     full_data = np.array([alignment.align(analysis).values for analysis in run.full_data])
     return dataclasses.replace(
@@ -120,7 +123,7 @@ def _replicates(
 def _complete_data_df(run: Bootstrap) -> float | np.ndarray:
     """Those of the analysis, if they count clusters or PSUs. No others serve a bootstrap."""
     analyses = [each for each in (*run.points, *run.full_data) if each.follows_units]
-    return stack(analyses).df if analyses else math.inf
+    return analyses[0].df if analyses else math.inf
 
 
 def _refuse_varying_labels(read: list[Coefficients], aligned: list[Coefficients]) -> None:

@@ -11,6 +11,7 @@ from pandas.api import types
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, doubt
 from stemic.formula.parsing import Formula, Syntax, Term, parse, quote
+from stemic.inference.grouping import check_levels
 from stemic.model.bound import Binding
 from stemic.model.frames import is_missing, labels_of
 
@@ -32,7 +33,7 @@ def read_formula(text: str | None, binding: Binding) -> Formula | None:
     if text is None or "~" not in text:
         return None
     try:
-        return parse(re.sub(r"Q\((['\"])(.*?)\1\)", r"`\2`", text))
+        return parse(re.sub(r"Q\((['\"])(.*?)\1\)", r"`\2`", text), ("|",))
     except StemicError:
         left, right = (_columns_in(side, binding) for side in text.split("~", 1))
     return parse(f"{left} ~ {right}") if left and right else None
@@ -44,14 +45,20 @@ def _columns_in(code: str, binding: Binding) -> str:
     return " + ".join(map(quote, found))
 
 
-def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -> list[Note]:
-    """`events` are columns, any of which tells a survival analysis's events from censored times."""
+def check_congenial(
+    formula: Formula, events: Sequence[str], binding: Binding, cluster: str | None = None
+) -> list[Note]:
+    """`events` are columns, any of which tells a survival analysis's events from censored times.
+
+    `cluster` is the column by which the analysis groups its rows.
+    """
     columns = {name: binding.frame[label] for name, label in labels_of(binding.frame).items()}
     outcomes = {c for response in formula.responses for c in response.columns if c in columns}
     events = [name for name in events if name in columns and columns[name].nunique() > 1]
     adjustments = [Term((factor,)) for factor in (*formula.offsets, *formula.strata)]
     terms = [term for term in (*formula.terms, *adjustments) if set(term.columns) <= columns.keys()]
-    used = outcomes.union(*(term.columns for term in terms))
+    slopes = [term for effects in formula.random for term in effects.terms]
+    used = outcomes.union(*(term.columns for term in (*terms, *slopes))) & columns.keys()
 
     notes = []
     if left := sorted(c for c in used - binding.completed_columns if is_missing(columns[c]).any()):
@@ -64,6 +71,8 @@ def check_congenial(formula: Formula, events: Sequence[str], binding: Binding) -
     if not imputed or not outcomes:
         return notes
 
+    if cluster is not None and binding.units.survey is None:
+        notes += check_levels(formula, cluster, imputed, binding)
     nodes = _nodes(binding, outcomes, events, columns)
     omitted = _omitted(outcomes, terms, imputed, nodes, binding)
     advice = f"Give the model a node for {quoted(sorted(outcomes))} with the analysis's terms."

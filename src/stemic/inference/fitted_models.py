@@ -10,6 +10,7 @@ import pandas as pd
 from stemic.core.errors import StemicError
 from stemic.core.notes import remark
 from stemic.formula.parsing import quote
+from stemic.inference.alignment import mentions
 from stemic.inference.coefficients import Coefficients, Labels, Names, labelled
 from stemic.inference.model_designs import (
     event_columns,
@@ -63,7 +64,37 @@ def _parameters(result: Any, variance: bool, frame: pd.DataFrame | None) -> Coef
             formula=formula_of(model),
             events=event_columns(model, frame),
         )
+    if (groups := _groups(result)) is not None:
+        read = dataclasses.replace(
+            read, follows_units=True, cluster=_column_of(groups, read, frame)
+        )
     return read
+
+
+def _groups(result: Any) -> Any:
+    """The labels by which a mixed model, a GEE or a cluster-robust covariance groups its rows."""
+    if is_a(getattr(result, "model", None), "MixedLM", "GEE", "PHReg"):
+        return result.model.groups
+    if getattr(result, "cov_type", None) == "cluster":
+        return result.cov_kwds.get("groups")
+    return None
+
+
+def _column_of(groups: Any, read: Coefficients, frame: pd.DataFrame | None) -> str | None:
+    """Find the column of such labels. Resamples relabel it, so it must not be a predictor."""
+    if frame is None or np.shape(groups) != (len(frame),):
+        return None
+    labels = np.asarray(groups, dtype=object)
+    for name, column in frame.items():
+        if not column.hasnans and (column.to_numpy(dtype=object) == labels).all():
+            is_predictor = any(mentions(str(term), str(name)) for term in _fixed(read))
+            return None if is_predictor else str(name)
+    return None
+
+
+def _fixed(read: Coefficients) -> list[Any]:
+    """Leave out a mixed model's variances and covariances, which are named after its groups."""
+    return [name for name in read.names if not str(name).endswith((" Var", " Cov"))]
 
 
 def _parameter_names(params: Any, model: Any) -> Names:

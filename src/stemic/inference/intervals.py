@@ -13,6 +13,7 @@ from stemic.inference.combining import apply_rule, bootstrap_distribution
 from stemic.inference.replicates import Replicates
 from stemic.inference.wald_tests import JointTest, complete_data_test, d1, d2
 from stemic.model.frames import check_frame
+from stemic.regression.mixed.components import Components, mean_components
 from stemic.regression.prediction import Predictor
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
@@ -35,6 +36,8 @@ class Inferred:
     terms: tuple[str | None, ...] | None = None  # of each coefficient, if they are known
     log_ratios: Names | None = None  # the coefficients whose exponential is a ratio, if known
     predictor: Predictor | None = None
+    components: Components | None = None
+    follows_units: bool = False
     wins: pd.Series | None = None
     seed: int | None = None
     n_failed: int = 0
@@ -134,6 +137,9 @@ class Inferred:
             covariance=covariance,
             diagonal=self.rule != "single" or replicates.diagonal,
             df=replicates.df,
+            follows_units=self.follows_units,
+            cluster=regression.cluster if regression else None,
+            components=self.components,
             terms=tuple(ModelTerm(name=name) for name in self.terms) if self.terms else None,
             log_ratios=self.log_ratios,
             formula=regression.text if regression else None,
@@ -167,8 +173,9 @@ def summarise(
     terms: Sequence[ModelTerm] | None = None,
     log_ratios: Names | None = None,
     predictor: Predictor | None = None,
+    analyses: Sequence[Coefficients] = (),
 ) -> Inferred:
-    """Apply a rule to the replicates, and tabulate."""
+    """Apply a rule to the replicates, and tabulate. `analyses` are of the data themselves."""
     alpha = check_alpha(alpha)
     columns, found = apply_rule(rule, replicates, None, alpha)
     index = pd.Index(replicates.names, name="term", tupleize_cols=False)
@@ -183,6 +190,8 @@ def summarise(
         columns["negative"] = (distribution < 0).sum(axis=0) / known
         draws = pd.DataFrame(distribution, columns=index)
     table = pd.DataFrame(columns, index)
+    components = mean_components([analysis.components for analysis in analyses])
+    found += components.notes() if components else []
     return Inferred(
         method=method,
         title=title,
@@ -195,6 +204,8 @@ def summarise(
         terms=None if terms is None else tuple(term.name for term in terms),
         log_ratios=log_ratios,
         predictor=predictor,
+        components=components,
+        follows_units=any(analysis.follows_units for analysis in analyses),
     )
 
 

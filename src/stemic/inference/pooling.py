@@ -92,6 +92,7 @@ def pool_analyses(
         terms=alignment.terms,
         log_ratios=all_log_ratios(analyses, alignment.names),
         predictor=predictor,
+        analyses=analyses,
     )
 
 

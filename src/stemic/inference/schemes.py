@@ -17,6 +17,7 @@ from stemic.imputation.completed_sets import CompletedSets, Departure, doubts_fo
 from stemic.inference.analysis import Analysis, Runner, run_regression
 from stemic.inference.coefficients import Coefficients
 from stemic.inference.conclusion import Bootstrap, conclude
+from stemic.inference.grouping import notes_on_own_variance
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.methods import METHODS
 from stemic.inference.pooling import inclusion, pool_analyses, refuse_unknown, stack
@@ -60,7 +61,7 @@ def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: floa
     analyses = _analyse_each(imputations, runner, variance=True)
     notes = imputations.notes_for_analysis
     if analyses:
-        notes += runner.notes(analyses[0])
+        notes += runner.notes(analyses[0]) + notes_on_own_variance(runner.units, analyses[0])
     select = analysis.select if isinstance(analysis, RegressionSpec) else None
     if select == "average":
         finding = (
@@ -131,6 +132,7 @@ def _single(
         included=inclusion([analysis]),
         terms=analysis.terms,
         log_ratios=analysis.log_ratios,
+        analyses=[analysis],
         predictor=predictor,
     )
 
@@ -158,10 +160,12 @@ def complete_case(
             method="complete_case",
             title=title,
             alpha=alpha,
-            notes=[left_out],
+            notes=[left_out, *notes_on_own_variance(units, analysis)],
             predictor=runner.predictor,
         )
 
+    runner.resample_by(analysis)
+    complete = dataclasses.replace(runner.units, frequencies=frequencies)
     resamples = Resamples.of(complete, root)
     labels = runner.row_labels(complete.subjects, {}, stream(root, _SHUFFLE))
     task = ImputeFirst(
@@ -194,9 +198,10 @@ def impute_first(
     n_jobs: int | None,
 ) -> Inferred:
     runner = Runner(imputations.binding, analysis)
-    units = runner.units
     m = len(imputations)
     points = _analyse_each(imputations, runner, variance=False)
+    runner.resample_by(points[0])
+    units = runner.units
     resamples = Resamples.of(units, root)
     labels = runner.row_labels(units.subjects, imputations.values(0), stream(root, _SHUFFLE))
     task = ImputeFirst(
@@ -236,13 +241,16 @@ def bootstrap_first(
     fits = list(contenders.values())
     runners = [Runner(fit.binding, analysis) for fit in fits]
     runner = runners[0]
-    units = runner.units
     sets = impute(fits[0], min(_FULL_DATA_SETS, b), None, False, root)
     sets = sets.assuming(departure, fits[0].theta)
     points = []
     if method == "impute_select":
         points = _analyse_each(sets.part(slice(1)), runner, variance=False)
+    full_data = _analyse_for_comparison(sets, runner)
+    for each in runners:
+        each.resample_by(next(iter(full_data), None), [fit.binding for fit in fits])
 
+    units = runner.units
     resamples = Resamples.of(units, root)
     labels = runner.row_labels(units.subjects, sets.values(0), stream(root, _SHUFFLE))
     task = BootstrapFirst(
@@ -260,7 +268,7 @@ def bootstrap_first(
         resamples=resamples,
         labels=labels,
         points=points,
-        full_data=_analyse_for_comparison(sets, runner),
+        full_data=full_data,
     )
 
     succeeded = [outcome for outcome in run.outcomes if outcome.error is None]

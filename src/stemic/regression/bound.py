@@ -14,13 +14,22 @@ from stemic.core.notes import Note, doubt, remark
 from stemic.engine.kernels import regression as kernels
 from stemic.formula.expressions import Expression, evaluate, reads
 from stemic.formula.parsing import Factor
+from stemic.model.clusters import read_clusters
 from stemic.model.design_matrix import Designer, declared_categories, term_names
 from stemic.model.events import event_code
 from stemic.model.frames import Schema, Values, find_label, labels_of
 from stemic.model.units import Units
 from stemic.regression.estimate import Estimate
-from stemic.regression.expressions import binary_levels, labelled, outcome, right_side
+from stemic.regression.expressions import (
+    binary_levels,
+    labelled,
+    outcome,
+    random_columns,
+    right_side,
+)
+from stemic.regression.mixed.analysis import RandomPart
 from stemic.regression.prediction import Predictor
+from stemic.regression.risk_sets import centre_within_strata, risk_set_order
 from stemic.regression.sandwich import residual_df, sandwich
 from stemic.regression.selection import Selector, Terms
 from stemic.regression.specification import RegressionSpec
@@ -45,6 +54,7 @@ class _Expressions:
     columns: list[Expression]
     outcome: Expression
     offset: Expression | None
+    random: list[Expression]
 
     @property
     def table(self) -> list[Expression]:
@@ -80,6 +90,9 @@ class BoundRegression:
     ) -> None:
         self.regression = regression
         self.units = Units(np.ones(len(frame))) if units is None else units
+        self.clusters = None
+        if regression.cluster is not None:
+            self.clusters = read_clusters(frame, regression.cluster)
         self.notes: list[Note] = []
         self.schema = Schema(_levels_of_strata(regression, frame) | dict(levels))
         categorical = declared_categories(regression.formula)
@@ -103,6 +116,7 @@ class BoundRegression:
 
         self._standardise(len(frame))
         self.terms = self._group_columns()
+        self._random = RandomPart(regression, random_columns(regression, designer), self.scales[-1])
         centre = self.centres[1:-1] if regression.is_cox else np.zeros(len(self.names))
         offset_centre = self._offset_centre if regression.is_cox else 0.0
         self.predictor = Predictor(regression, self.schema, centre, offset_centre)
@@ -130,6 +144,11 @@ class BoundRegression:
     def _check_design(self) -> None:
         if (survey := self.units.survey) is None:
             return
+        if self.clusters is not None:
+            raise StemicError(
+                "A survey's design cannot be combined with random effects: that needs a weight "
+                "for each level. Remove the bracket. The design's errors allow for its PSUs."
+            )
         if self.regression.select:
             raise StemicError(
                 f"select={self.regression.select!r} compares plain criteria, which do not hold "
@@ -257,13 +276,13 @@ class BoundRegression:
         if regression.is_cox:
             events = self._evaluate(("col", regression.event), rows, drawn) == self._event_code
             strata = self._stratum_numbers(rows, drawn)
-            order = _risk_set_order(xy[:, -1], strata)
+            order = risk_set_order(xy[:, -1], strata)
             rows = rows[order]
             xy = xy[order]
             weights = weights[order]
             events = events[order]
             offsets = offsets[order]
-            opens_stratum = _centre_within_strata(xy[:, 1:-1], strata, order)
+            opens_stratum = centre_within_strata(xy[:, 1:-1], strata, order)
         with np.errstate(all="ignore"):
             gram = xy.T @ xy if sample.weights is None else (xy.T * weights) @ xy
         if not np.isfinite(gram.trace()):
@@ -292,6 +311,14 @@ class BoundRegression:
                 xy[:, j] = (column - self.centres[j]) / self.scales[j]
         return xy
 
+    def _random_design(self, expressions: _Expressions, sample: _Sample) -> np.ndarray:
+        z = np.empty((len(sample.rows), len(expressions.random)))
+        for j, expression in enumerate(expressions.random):
+            z[:, j] = self._evaluate(expression, sample.rows, sample.drawn)
+            if not np.isfinite(z[:, j]).all():
+                raise _out_of_range(expression)
+        return z
+
     def _offsets(self, offset: Expression | None, rows: np.ndarray, drawn: Values) -> np.ndarray:
         if offset is None:
             return np.zeros(len(rows))
@@ -318,12 +345,23 @@ class BoundRegression:
     def _estimate(self, expressions: _Expressions, sample: _Sample) -> Estimate:
         selector, rows = self._selector(expressions, sample)
         select = self.regression.select
+        df: float | np.ndarray
         if select == "average":
             beta, covariance, df, included = selector.average()
         else:
             included = selector.choose(select)
             (beta,), (covariance,), (df,) = selector.fit(included[None])
-        if (survey := self.units.survey) is not None and not sample.resampled:
+        components = None
+        if self.clusters is not None:
+            z = self._random_design(expressions, sample)
+            copies = self.units.copies(rows) if sample.resampled else np.zeros_like(rows)
+            clusters = self.clusters.codes_of_copies(rows, copies)
+            mixed = self._random.fit(selector, z, clusters, sample.resampled)
+            beta = np.where(np.isfinite(beta), mixed.beta, beta)  # aliased or separated in both
+            covariance = mixed.covariance
+            df = mixed.df
+            components = mixed.components
+        elif (survey := self.units.survey) is not None and not sample.resampled:
             covariance = sandwich(selector, survey, rows)
             df = residual_df(survey, rows, len(self.names))
         beta[0] += self.centres[-1] - self._offset_centre
@@ -332,7 +370,8 @@ class BoundRegression:
             names=self.names,
             values=beta[shown],
             covariance=covariance[shown, shown],
-            df=float(df),
+            df=df if np.ndim(df) else float(df),
+            components=components,
             included=included[self.terms.owner[shown]] if select else None,
             terms=tuple(column.term for column in self.columns[shown]),
         )
@@ -344,6 +383,7 @@ def _expressions(regression: RegressionSpec, designer: Designer) -> _Expressions
         columns=[column.expression for column in right.columns],
         outcome=outcome(regression, designer),
         offset=right.offset,
+        random=[c.expression for bracket in random_columns(regression, designer) for c in bracket],
     )
 
 
@@ -358,27 +398,6 @@ def _levels_of_strata(regression: RegressionSpec, frame: pd.DataFrame) -> dict[s
             if not types.is_numeric_dtype(series.dtype):
                 levels[name] = series.dropna().unique().tolist()
     return levels
-
-
-def _risk_set_order(times: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
-    """Order rows by stratum and falling time, so that a risk set only grows."""
-    return np.argsort(-times) if strata is None else np.lexsort((-times, strata))
-
-
-def _centre_within_strata(
-    x: np.ndarray, strata: np.ndarray | None, order: np.ndarray
-) -> np.ndarray:
-    """Centre ordered rows in place, and flag the first of each stratum.
-
-    The partial likelihood is unchanged, and a column that the strata determine becomes zero.
-    """
-    if strata is None:
-        return np.zeros(len(x), dtype=bool)
-    opens = np.diff(strata[order], prepend=-1) != 0
-    starts = np.flatnonzero(opens)
-    sizes = np.diff(starts, append=len(x))
-    x -= np.repeat(np.add.reduceat(x, starts) / sizes[:, None], sizes, axis=0)
-    return opens
 
 
 def _out_of_range(expression: Expression) -> StemicError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from stemic.core.errors import StemicError, counted
 from stemic.formula.expressions import Expression, evaluate
-from stemic.formula.parsing import Factor
+from stemic.formula.parsing import Factor, Formula
 from stemic.model.design_matrix import Column, Designer
 from stemic.model.frames import refuse
 from stemic.regression.specification import RegressionSpec
@@ -28,6 +28,12 @@ def right_side(regression: RegressionSpec, designer: Designer) -> RightSide:
         columns=designer.design(formula, True if regression.is_cox else None),
         offset=functools.reduce(lambda a, b: ("add", a, b), offsets) if offsets else None,
     )
+
+
+def random_columns(regression: RegressionSpec, designer: Designer) -> list[list[Column]]:
+    """The columns of each bracket."""
+    brackets = regression.formula.random
+    return [designer.design(Formula((), each.terms, each.intercept)) for each in brackets]
 
 
 def outcome(regression: RegressionSpec, designer: Designer) -> Expression:

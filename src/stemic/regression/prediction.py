@@ -23,9 +23,9 @@ class Predictor:
     offset_centre: float = 0.0  # and that row's offset
 
     def at(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows' design and their offsets. A hazard ratio needs no stratum."""
-        unstratified = replace(self.regression.formula, strata=())
-        values = self.schema.read(rows, unstratified.columns)
+        """Return the rows' design and their offsets. They need no stratum and no cluster."""
+        fixed_part = replace(self.regression.formula, strata=(), random=())
+        values = self.schema.read(rows, fixed_part.columns)
         for name, column in values.items():
             remedy = "Give every predictor, or use Fit.predict."
             refuse(name, np.isnan(column), column, "missing", remedy)

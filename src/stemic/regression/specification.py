@@ -5,9 +5,15 @@ import functools
 from dataclasses import KW_ONLY, dataclass
 
 from stemic.core.errors import StemicError, check_choice, nearest
-from stemic.formula.parsing import Factor, Formula, Term, parse
+from stemic.formula.parsing import Factor, Formula, Term, parse, quote
 
 MAX_SEARCHED = {"gaussian": 20, "binomial": 16, "poisson": 16, "cox": 16}  # optional terms
+# What a mixed analysis may maximise. The first is the default.
+_LIKELIHOODS = {
+    "gaussian": ("reml", "ml"),
+    "binomial": ("ml", "laplace"),
+    "poisson": ("ml", "laplace"),
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +26,7 @@ class RegressionSpec:
     event: str | None = None
     keep: tuple[str, ...] = ()
     ties: str = "efron"
+    likelihood: str | None = None  # of a mixed analysis
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, tuple(MAX_SEARCHED))
@@ -27,6 +34,7 @@ class RegressionSpec:
         check_choice("criterion", self.criterion, ("aic", "bic"))
         check_choice("ties", self.ties, ("efron", "breslow"))
         self._check_formula()
+        self._check_mixed()
         optional = len(self.formula.terms) - len(self.kept)
         limit = MAX_SEARCHED[self.family]
         if self.select in ("exhaustive", "average") and optional > limit:
@@ -51,13 +59,44 @@ class RegressionSpec:
         if any(term.factors == formula.responses for term in formula.terms):
             raise StemicError(f"The analysis {self.text!r} has its outcome as a term. Remove it.")
 
+    def _check_mixed(self) -> None:
+        if self.cluster is None:
+            if self.likelihood is not None:
+                raise StemicError(
+                    "likelihood= is for an analysis with random effects, such as (1 | school)."
+                )
+            return
+        if self.is_cox:
+            raise StemicError(
+                f"A Cox analysis takes no random effects. Write strata({quote(self.cluster)})."
+            )
+        if self.select:
+            raise StemicError(
+                "select= compares regressions of independent rows, so it cannot be combined with "
+                "random effects. Leave it out, and test terms with the result's test()."
+            )
+        if self.cluster in self.columns:
+            raise StemicError(
+                f"The analysis {self.text!r} uses {self.cluster!r} both as its grouping and as a "
+                "variable. Keep one of the two."
+            )
+        check_choice("likelihood", self.mixed_likelihood, _LIKELIHOODS[self.family])
+
+    @property
+    def cluster(self) -> str | None:
+        return self.formula.cluster
+
+    @property
+    def mixed_likelihood(self) -> str:
+        return self.likelihood or _LIKELIHOODS[self.family][0]
+
     @property
     def is_cox(self) -> bool:
         return self.family == "cox"
 
     @functools.cached_property
     def formula(self) -> Formula:
-        return parse(self.text, ("offset", "strata") if self.is_cox else ("offset",))
+        return parse(self.text, ("offset", "|", "strata") if self.is_cox else ("offset", "|"))
 
     @functools.cached_property
     def formula_for_imputing(self) -> Formula:
