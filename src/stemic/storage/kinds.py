@@ -24,6 +24,7 @@ from stemic.mnar.curve import AxisTitle, Curve, TippingPoint
 from stemic.model.frames import Schema
 from stemic.model.survey import SurveyDesign
 from stemic.model.units import Sampling
+from stemic.regression.mixed.components import Components
 from stemic.regression.prediction import Predictor
 from stemic.regression.specification import RegressionSpec
 from stemic.storage import rebuilt
@@ -50,6 +51,7 @@ AS_THEY_ARE: dict[str, type] = {
     "schema": Schema,
     "search": SearchPath,
     "spread": Spread,
+    "variance components": Components,
 }
 # Users hold these without a handle.
 _HELD_BARE = (JointTest, LikelihoodRatio, Summary, TippingPoint)
