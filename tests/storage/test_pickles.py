@@ -52,6 +52,7 @@ def later_objects():
         "surveyed fit": surveyed,
         "surveyed imputations": surveyed.impute(2, seed=1),
         "surveyed inference": st.infer(surveyed, st.Regression("x ~ z"), b=10, seed=1, n_jobs=1),
+        "mixed inference": st.Regression("z ~ died + (1 | count)").fit(data),
         "cox fit": cox,
         "recorded fit": recorded,
         "recorded imputations": recorded.impute(2, seed=1),

@@ -5,11 +5,14 @@ Health Statistics), as that package ships them.
 """
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from references import DATA
+from scipy import stats
 
 import stemic as st
 
@@ -91,3 +94,69 @@ def test_weights_of_zero_give_a_subpopulation(api):
     domain = api.assign(w=api["w"] * high, ell=api["ell"].where(high))
     table = st.Regression("api00 ~ ell").fit(domain, design=HALVES).table
     assert_figures(table, {"Intercept": (698.472036, 17.181667), "ell": (-5.49558, 0.689772)}, 5)
+
+
+def test_a_level_outside_the_subpopulation_has_no_coefficient(api):
+    kept = api["stype"] != "E"
+    analysis = st.Regression("api00 ~ stype")
+    result = analysis.fit(api.assign(w=api["w"] * kept), design=HALVES)
+    expected = analysis.fit(api[kept], design=HALVES)
+    pd.testing.assert_series_equal(result.table["estimate"], expected.table["estimate"])
+
+
+@pytest.fixture(scope="module")
+def fit(api):
+    return st.Model(st.Normal("`avg.ed` ~ meals")).fit(api, design=HALVES, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("method", "m", "b"), [("von_hippel", 2, 200), ("efron", 1, 700), ("mi_boot", 2, 100)]
+)
+def test_resamples_give_a_total_its_design_variance(api, method, m, b):
+    """Rao and Wu's bootstrap is exact for a linear statistic, even with two PSUs a stratum."""
+    api = api.assign(stratum=(api["dnum"].rank(method="dense") // 2).clip(1, 7))
+    design = st.Design(weights="w", strata="stratum", psu="dnum")
+    fit = st.Model(st.Normal("`avg.ed` ~ meals")).fit(api, design=design, seed=1)
+    totals = (api["w"] * api["ell"]).groupby([api["stratum"], api["dnum"]]).sum().groupby("stratum")
+    se = np.sqrt(totals.size() @ totals.var())
+    result = st.infer(fit, lambda d: d["w"] @ d["ell"], method, m=m, b=b, seed=1)
+    row = result.table.loc["estimate"]
+    assert abs(row["se"] - se) < 3 * row["mc_error"] < 0.2 * se
+    assert abs(row["estimate"] - api["w"] @ api["ell"]) < 3 * se / np.sqrt(b)
+    assert row["df"] <= 15 - 7
+
+
+def test_a_regression_has_the_weights_that_a_function_sees(fit):
+    def mean(d):
+        return np.average(d["avg.ed"], weights=d["w"])
+
+    with warnings.catch_warnings(action="ignore"):
+        draws = [
+            st.infer(fit, analysis, "boot_mi", m=1, b=10, seed=1).draws
+            for analysis in (mean, st.Regression("`avg.ed` ~ 1"))
+        ]
+    np.testing.assert_allclose(*draws)
+
+
+def test_percentiles_are_widened_to_match_t(fit):
+    result = st.infer(fit, st.Regression("api00 ~ 1"), "boot_mi", m=1, b=200, seed=1)
+    tail = stats.norm.cdf(stats.t.ppf(0.025, 15 - 2))
+    limits = result.draws["Intercept"].quantile([tail, 1 - tail])
+    np.testing.assert_allclose(result.table.loc["Intercept", ["lower", "upper"]], limits)
+
+
+def test_a_function_that_ignores_the_design_is_doubted(api, fit):
+    def doubts(analysis):
+        with warnings.catch_warnings(action="ignore"):
+            return {note.code for note in st.infer(fit, analysis, "rubin", m=30, seed=1).notes}
+
+    formula = "api00 ~ meals"
+    assert {"weights ignored", "independent rows"} <= doubts(lambda d: smf.ols(formula, d).fit())
+    weighted = doubts(lambda d: smf.wls(formula, d, weights=d["w"]).fit())
+    assert weighted - {"unaffected"} == {"independent rows"}
+    assert doubts(lambda d: st.Regression(formula).fit(d, design=HALVES)) == {"unaffected"}
+
+
+def test_selection_is_refused(fit):
+    with pytest.raises(st.StemicError, match="do not hold under a survey's design"):
+        st.infer(fit, st.Regression("api00 ~ ell + meals", select="lasso"), "efron")

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.core.errors import counted
-from stemic.core.notes import Note, doubt
+from stemic.core.notes import Note, remark
 from stemic.estimation.curvature import Spread
 from stemic.model.bound import Binding
 from stemic.model.survey import SurveyDesign
@@ -46,11 +46,8 @@ class Sandwich:
                 f"The model has {counted(len(self.effects), 'parameter')} and the design only "
                 f"{counted(self.df, 'degree')} of freedom, so its covariance is singular."
             )
-            advice = (
-                "Each standard error holds, but the criteria and joint tests are rough. Prefer "
-                "a smaller model."
-            )
-            yield doubt("few PSUs", finding, advice)
+            advice = "Each standard error holds, but the criteria and joint tests are rough."
+            yield remark("few PSUs", finding, advice)
 
 
 def design_based(

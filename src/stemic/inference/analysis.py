@@ -1,5 +1,6 @@
 """Run any analysis on chosen rows of a binding."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, counted
-from stemic.core.notes import Note
+from stemic.core.notes import Note, doubt
 from stemic.core.workers import collected_warnings
 from stemic.imputation.completion import Completer
 from stemic.inference.coefficients import Coefficients, ModelTerm
@@ -38,6 +39,7 @@ class Runner:
         self.units = binding.units
         self.design = None
         self._groupings: list[Clusters] = []  # that a function's resamples must relabel
+        self._notes_on_weights: list[Note] | None = None  # until a function has been tried
         self.predictor = None
         if isinstance(analysis, RegressionSpec):
             frame = binding.frame
@@ -71,7 +73,28 @@ class Runner:
         if self.design is not None:
             return run_regression(self.design, rows, drawn)
         frame = self._completer.frame(rows, drawn)
-        return read_result(self._function(frame), variance=variance, frame=frame)
+        result = read_result(self._function(frame), variance=variance, frame=frame)
+        if self._notes_on_weights is None:
+            self._notes_on_weights = self._try_other_weights(rows, drawn, result)
+        return dataclasses.replace(result, notes=(*result.notes, *self._notes_on_weights))
+
+    def _try_other_weights(
+        self, rows: np.ndarray, drawn: Values, result: Coefficients
+    ) -> list[Note]:
+        """Doubt a function that gives the same estimates whatever a survey's weights are."""
+        survey = self.units.survey
+        if survey is None or not np.ptp(survey.weights):
+            return []
+        frame = self._completer.frame(rows, drawn)
+        frame[labels_of(frame)[str(survey.design.weights)]] = 1 + np.sin(np.arange(len(rows))) ** 2
+        other = self._attempt(frame)
+        if other is None or not np.array_equal(other.values, result.values, equal_nan=True):
+            return []
+        finding = (
+            f"The analysis does not use the weights in {survey.design.weights!r}, so it describes "
+            "the sample and not the population."
+        )
+        return [doubt("weights ignored", finding, "Weight by that column, or use st.Regression.")]
 
     def run_resample(self, rows: np.ndarray, drawn: Values, labels: RowLabels) -> Coefficients:
         """Analyse a resample. No rule uses its covariance, which is most of a result's size."""

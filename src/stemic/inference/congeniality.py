@@ -61,7 +61,9 @@ def check_congenial(
     used = outcomes.union(*(term.columns for term in (*terms, *slopes))) & columns.keys()
 
     notes = []
-    if left := sorted(c for c in used - binding.completed_columns if is_missing(columns[c]).any()):
+    counts = binding.units.weights > 0
+    unfilled = used - binding.completed_columns
+    if left := sorted(name for name in unfilled if is_missing(columns[name])[counts].any()):
         finding = (
             f"The analysis uses {quoted(left)}, which no node imputes, so it may have dropped rows."
         )

@@ -89,15 +89,12 @@ def fit_complete(
     frame = check_frame(data)
     units = read_units(frame, weighting)
     design = BoundRegression(regression, frame, {}, units)
-    counts = units.weights > 0
     for name, values in design.values.items():
-        refuse(
-            name, np.isnan(values) & counts, values, "missing", "Use st.infer, which imputes them."
-        )
+        refuse(name, np.isnan(values), values, "missing", "Use st.infer, which imputes them.")
     return _single(
         run_regression(design, np.arange(len(data)), {}),
         method="complete",
-        title=f"Regression on {counted(counts.sum(), 'row')}",
+        title=f"Regression on {counted(units.count(units.weights > 0), 'row')}",
         alpha=alpha,
         notes=[],
         predictor=design.predictor,
@@ -143,16 +140,18 @@ def complete_case(
     units = runner.units
     frequencies = units.frequencies * runner.complete_rows()
     complete = dataclasses.replace(units, frequencies=frequencies)
-    if not complete.n:
+    n = units.count(units.weights > 0)
+    n_complete = complete.count(units.weights > 0)
+    if not n_complete:
         raise StemicError(
             "No row is complete, so there is no complete-case analysis. Use another method."
         )
     left_out = remark(
         "rows left out",
-        f"{units.n - complete.n:,} of {counted(units.n, 'row')} were left out as incomplete.",
+        f"{n - n_complete:,} of {counted(n, 'row')} were left out as incomplete.",
         "That can bias the estimates, unless missingness is unrelated to the outcome.",
     )
-    title = f"Complete cases, {counted(complete.n, 'row')}"
+    title = f"Complete cases, {counted(n_complete, 'row')}"
     analysis = runner.run(complete.subjects, {})
     if analysis.covariance is not None:
         return _single(
@@ -185,7 +184,8 @@ def complete_case(
         full_data=[analysis],
     )
     title = f"{title} and {counted(b, 'resample')}"
-    return conclude(run, runner, method="complete_case", title=title, alpha=alpha, notes=[left_out])
+    notes = [left_out, *analysis.notes]
+    return conclude(run, runner, method="complete_case", title=title, alpha=alpha, notes=notes)
 
 
 def impute_first(

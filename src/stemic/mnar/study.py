@@ -118,13 +118,15 @@ class Study:
         m = min(math.ceil(_CELLS_FOR_A_MEAN / fewest), _MOST_SETS_FOR_A_MEAN)
         sets = self._imputations(fit, point, m, False)
         drawn = [sets.values(j) for j in range(m)]
+        weights = binding.units.weights[rows] / binding.units.frequencies[rows]  # of each subject
         implied = []
         for axis, gap in zip(self.axes, gaps, strict=True):
             measured = np.mean([evaluate(axis.measure, values) for values in drawn], axis=0)
             observed = ~binding.unrecorded(axis.column)[rows]
             if (observed & axis.group[rows]).any():
                 observed &= axis.group[rows]
-            implied.append(measured[gap].mean() - measured[observed].mean())
+            unseen, seen = (_mean(measured[part], weights[part]) for part in (gap, observed))
+            implied.append(unseen - seen)
         return implied
 
     def _unconverged(self, points: list[Point]) -> list[Note]:
@@ -165,3 +167,7 @@ def _prior_to_posterior(free: Fitted, key: Key, prior: Any, posterior: Posterior
         "(posterior)."
     )
     return remark("prior updated", finding)
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.average(values, weights=weights)) if weights.any() else math.nan

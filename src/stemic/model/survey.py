@@ -35,7 +35,7 @@ class Survey:
     """PSUs are numbered stratum by stratum, and taken to be drawn with replacement."""
 
     design: SurveyDesign
-    weights: np.ndarray  # [row], with a mean of 1
+    weights: np.ndarray  # [row]: the positive ones have a mean of 1
     psus: np.ndarray  # [row]
     sizes: np.ndarray  # [stratum]: its number of PSUs
 
@@ -119,7 +119,7 @@ def _read_weights(frame: pd.DataFrame, design: SurveyDesign) -> np.ndarray:
     refuse(name, weights < 0, weights, "that cannot be a weight (negative)", remedy)
     if not weights.any():
         raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
-    return weights / weights.mean()
+    return weights / weights[weights > 0].mean()
 
 
 def _lonely(design: SurveyDesign, strata: pd.Index | None) -> StemicError:

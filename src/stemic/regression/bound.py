@@ -90,6 +90,8 @@ class BoundRegression:
     ) -> None:
         self.regression = regression
         self.units = Units(np.ones(len(frame))) if units is None else units
+        if self.units.survey is not None:
+            frame = _within_population(frame, self.units.survey.weights > 0)
         self.clusters = None
         if regression.cluster is not None:
             self.clusters = read_clusters(frame, regression.cluster)
@@ -385,6 +387,13 @@ def _expressions(regression: RegressionSpec, designer: Designer) -> _Expressions
         offset=right.offset,
         random=[c.expression for bracket in random_columns(regression, designer) for c in bracket],
     )
+
+
+def _within_population(frame: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
+    """Stand rows that count in for those that do not, whose levels and gaps are of no account."""
+    rows = np.arange(len(frame))
+    rows[~counts] = np.resize(rows[counts], (~counts).sum())
+    return frame.take(rows)
 
 
 def _levels_of_strata(regression: RegressionSpec, frame: pd.DataFrame) -> dict[str, Any]:

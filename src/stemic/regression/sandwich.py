@@ -15,7 +15,7 @@ def sandwich(selector: Selector, survey: Survey, rows: np.ndarray) -> np.ndarray
     beta, inverse_information = selector.fit_standardised()
     deviations = survey.deviations(row_scores(selector.table, beta), rows)
     influence = deviations @ inverse_information @ selector.terms.to_user.T
-    # The table's weights have a mean of 1 in these rows, and the survey's in all rows.
+    # The table's weights have a mean of 1 in these rows, and the survey's may not.
     return influence.T @ influence / survey.weights[rows].mean() ** 2
 
 
