@@ -201,8 +201,21 @@ def test_dropout_counts_only_those_still_in_the_study():
     np.testing.assert_allclose(fit.params["missing(w2)"], oracle.params, rtol=1e-4)
     assert fit.mechanism == "MAR"
     selective = fit.model.replace(st.Missing("w2 ~ w1 + w2", where="missing(w1) == 0"))
-    ranking = st.rank({"MAR": fit.model, "MNAR": selective}, frame, seed=1)
+    ignoring = st.Model(st.MultivariateNormal("w1 + w2 ~ w0"))
+    ranking = st.rank({"MAR": ignoring, "MNAR": selective}, frame, seed=1, n_jobs=1)
     assert ranking.table["mechanism"].to_dict() == {"MAR": "MAR", "MNAR": "MNAR"}
+    assert ranking["MAR"].model == fit.model
+
+    p = ranking["MNAR"].params
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    w0, w1, w2 = (stayed[[name]].to_numpy() for name in frame)
+    mean = p["w2", "Intercept"] + p["w2", "w0"] * w0 + p["w2", "w1"] * w1
+    a, b, c = p["missing(w2)"]
+    left = expit(a + b * w1 + c * (mean + p["w2", "sigma"] * nodes)) @ weights / weights.sum()
+    seen = stats.norm.pdf(w2, mean, p["w2", "sigma"]) * expit(-a - b * w1 - c * w2)
+    first = stats.norm.logpdf(w1, p["w1", "Intercept"] + p["w1", "w0"] * w0, p["w1", "sigma"])
+    second = np.log(np.where(np.isnan(w2), left[:, None], seen))
+    assert ranking["MNAR"].llf == pytest.approx(np.sum(first + second), abs=0.02)
 
 
 SHAPES = {

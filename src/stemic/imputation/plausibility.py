@@ -81,7 +81,7 @@ def implausible_draws(
         limits = _limits(recorded, censored=node.event is not None)
         limits = [limit for limit in limits if not _is_declared_open(node, limit)]
         notes += _past_limits(column, imputed[column], recorded, limits)
-        notes += _far_outside(column, imputed[column], recorded)
+        notes += _far_outside(column, _forgiving_flags(node, imputed[column], recorded), recorded)
     return notes
 
 
@@ -92,6 +92,15 @@ def _is_declared_open(node: NodeSpec, limit: _Limit) -> bool:
     has_limit = recording.bounds[end] is not None or recording.clipped[end] is not None
     is_flagged = (recording.below, recording.above)[end] is not None
     return has_limit or (is_flagged and limit.value != 0)
+
+
+def _forgiving_flags(node: NodeSpec, imputed: np.ndarray, recorded: RecordedRange) -> np.ndarray:
+    """Where flags cut the recorded range short, values are meant to lie far beyond its end."""
+    lowest = -np.inf if node.recording.below is None else recorded.lowest
+    highest = np.inf if node.recording.above is None else recorded.highest
+    cut_short = np.clip(imputed, lowest, highest)
+    is_wild = np.abs(imputed - cut_short) > _WILD * recorded.width
+    return np.where(is_wild, imputed, cut_short)
 
 
 def _recorded_ranges(fit: Fitted, binding: Binding) -> dict[str, RecordedRange]:

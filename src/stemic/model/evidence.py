@@ -43,10 +43,10 @@ def recorded_amounts(node: NodeSpec, gate: Gate | None, data: Dataset) -> np.nda
 def amount_can_be(value: float, node: NodeSpec, data: Dataset) -> np.ndarray:
     """The rows in which a numeric amount has a mass at this value."""
     rows = len(data.frame)
+    clipped = read_limits(node.recording.clipped, data.values, rows)
     if node.family.support in CONTINUOUS:
-        lower, upper = read_limits(node.recording.clipped, data.values, rows)
-        return (lower == value) | (upper == value)
-    lower, upper = read_limits(node.recording.bounds, data.values, rows)
+        return (clipped.lower == value) | (clipped.upper == value)
+    lower, upper = read_limits(node.recording.bounds, data.values, rows).within(clipped)
     return (value >= 0 and value % 1 == 0) & (lower <= value) & (value <= upper)
 
 
