@@ -58,5 +58,5 @@ def run(rng, setting):
 
 if __name__ == "__main__":
     settings = {name: functools.partial(run, setting=name) for name in ("outcome", "weight")}
-    for _, results in harness.simulate("surveys", settings, 500):
+    for _, results in harness.simulate("surveys", settings, 1000):
         harness.show(results, TRUTH, ("bias", "coverage", "width"))

@@ -143,6 +143,24 @@ def test_refusals(formula, options, message):
         st.Regression(formula, **options).fit(data)
 
 
+def test_huge_counts_give_the_mean_and_spread_of_the_clusters_logs():
+    rng = np.random.default_rng(0)
+    levels = rng.normal(12, 2.5, 8)
+    data = pd.DataFrame({"g": np.arange(80) // 10, "y": rng.poisson(np.exp(levels).repeat(10))})
+    result = st.Regression("y ~ 1 + (1 | g)", "poisson").fit(data)
+    logs = np.log(data.groupby("g")["y"].mean())
+    found = [*result.table.loc["Intercept", ["estimate", "se"]], *result.variance_components]
+    np.testing.assert_allclose(found, [logs.mean(), logs.sem(ddof=0), logs.std(ddof=0)], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:There is no finite estimate")
+def test_clusters_that_separate_the_outcome_are_doubted():
+    x = np.tile([-2, -1, 1, 2], 8)
+    data = pd.DataFrame({"g": np.arange(32) // 4, "x": x, "y": x * np.repeat([1, -1], 16) > 0})
+    with pytest.warns(st.StemicWarning, match="separate the outcome"):
+        st.Regression("y ~ x + (0 + x | g)", "binomial").fit(data)
+
+
 def test_a_design_is_refused_with_random_effects():
     with pytest.raises(st.StemicError, match="a weight for each level"):
         SLOPES.fit(read("sleepstudy"), design=st.Design(psu="Subject"))

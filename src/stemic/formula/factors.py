@@ -32,6 +32,7 @@ _FROM_R = {
     "ns": "Write cr(x, df=4) for a natural spline.",
     "is.na": "Write missing(x).",
     "Surv": "Put the time on the left, and name the event column with event=.",
+    "cbind": "Give each trial a row of its own, with an outcome of 0 or 1.",
     "cluster": "Give the clusters a random intercept, as in 'y ~ x + (1 | school)'.",
 }
 _OPERATORS = {

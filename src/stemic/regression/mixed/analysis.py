@@ -18,6 +18,9 @@ from stemic.regression.specification import RegressionSpec
 # Of the integration, in standard errors. A resample's errors are averaged with many others.
 _TOLERANCE = 0.002
 _RESAMPLE_TOLERANCE = 0.02
+_MOST_EFFECTS = 20
+# On the log or logit scale, for one deviation of a column: odds or rates then span e⁴⁰.
+_ABSURD_DEVIATION = 10.0
 _IN_WORDS = {
     "reml": "REML",
     "ml": "maximum likelihood",
@@ -42,13 +45,18 @@ class RandomPart:
         self._regression = regression
         self._outcome_scale = outcome_scale
         self._columns = [column for bracket in brackets for column in bracket]
+        self._spelling = " + ".join(map(str, regression.formula.random))
+        if len(self._columns) > _MOST_EFFECTS:
+            raise StemicError(
+                f"{self._spelling} has {len(self._columns):,} random effects, and the limit is "
+                f"{_MOST_EFFECTS}. Take a category out of the bracket."
+            )
         self._brackets = np.repeat(np.arange(len(brackets)), list(map(len, brackets)))
         together = self._brackets[:, None] == self._brackets
         self._free = np.tril(together)
         is_intercept = np.array([not column.factors for column in self._columns], dtype=bool)
         # A slope may be centred only if an intercept that is correlated with it takes the shift.
         self._shifts = together & is_intercept[:, None] & ~is_intercept
-        self._spelling = " + ".join(map(str, regression.formula.random))
 
     def fit(
         self, selector: Selector, z: np.ndarray, clusters: np.ndarray, resampled: bool
@@ -83,6 +91,7 @@ class RandomPart:
             likelihood=_IN_WORDS[self._regression.mixed_likelihood],
             singular=float(not fit.factor.diagonal().all()),
             rough=fit.rough,
+            absurd=sigma is None and bool(np.abs(fit.factor).max() > _ABSURD_DEVIATION),
         )
         return MixedEstimate(
             beta=to_user @ fit.beta,

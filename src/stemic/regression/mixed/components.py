@@ -24,7 +24,8 @@ class Components:
     residual_variance: float | None
     likelihood: str  # in words
     singular: float  # the share of data sets with a variance of 0 or a correlation of ±1
-    rough: bool
+    rough: bool  # the integration could not be confirmed
+    absurd: bool = False  # a variance is too large to be an estimate
 
     def table(self) -> pd.Series:
         """Standard deviations and correlations. One with a variance of zero has no correlation."""
@@ -49,7 +50,13 @@ class Components:
             finding = f"The random effects of {self.cluster!r} have a {what}{where}."
             advice = "That is the estimate: the clusters differ no more than chance allows there."
             notes.append(remark("zero variance", finding, advice))
-        if self.rough:
+        if self.absurd:
+            finding = (
+                f"The random effects of {self.cluster!r} separate the outcome, so their variance "
+                "is huge or infinite and the estimates mean little."
+            )
+            notes.append(doubt("separated clusters", finding, "Use fewer random effects."))
+        elif self.rough:
             finding = (
                 f"The integral over the random effects {quoted(self.effects)} could not be "
                 "confirmed to its tolerance, so the estimates may be off their maximum."
@@ -70,4 +77,5 @@ def mean_components(each: Sequence[Components | None]) -> Components | None:
         residual_variance=float(np.mean(residual)) if residual else None,
         singular=float(np.mean([c.singular for c in found])),
         rough=any(c.rough for c in found),
+        absurd=any(c.absurd for c in found),
     )

@@ -75,12 +75,16 @@ class _Likelihood:
         self._saturated = scipy.special.xlogy(data.y, data.y) - data.y if poisson else 0 * data.y
 
     def _mode(self, point: np.ndarray) -> _Mode | None:
+        """Start from the last modes, unless those were of a wild point in a line search."""
+        with np.errstate(all="ignore"):
+            return self._climb(point, self._last_u) or self._climb(point, 0 * self._last_u)
+
+    def _climb(self, point: np.ndarray, u: np.ndarray) -> _Mode | None:
         """Newton's method, in steps that move no row's predictor by much more than 1."""
         data = self._data
         fixed = data.offset + data.x @ point[: self._p]
         loadings = data.z @ data.factor(point[self._p :])
         reach = np.sqrt(data.totals(loadings**2) / data.sizes[:, None])
-        u = self._last_u
         for _ in range(_MOST_MODE_STEPS):
             eta = fixed + np.einsum("ia,ia->i", loadings, data.by_row(u))
             mean = np.exp(eta) if self._poisson else scipy.special.expit(eta)
