@@ -17,6 +17,11 @@ MODELS = {
     "chain": [*CHAIN, st.Normal("y ~ a + log(b) + nscore(c) + z:g")],
     "unread tail": CHAIN,
     "sparse": [st.Normal("a ~ z"), st.Normal("b ~ 1"), st.Normal("c ~ a"), st.Normal("z ~ g")],
+    "groups": [
+        *(st.Normal(formula) for formula in ["a ~ 1", "b ~ 1", "c ~ 1", "w ~ b + c"]),
+        st.Normal("y ~ a + c"),
+        st.Normal("z ~ b"),
+    ],
     "complete": [st.Normal("z ~ g"), st.Normal("y ~ z")],
     "beside others": [
         *CHAIN,
@@ -103,12 +108,10 @@ def test_a_stochastic_step_has_the_law_of_imputing_every_subject(both):
     assert_one_law(*steps)
 
 
-@pytest.mark.parametrize("both", ["chain", "unread tail", "beside others"], indirect=True)
-def test_draws_have_the_same_joint_law(both):
+def test_a_seed_draws_the_same_values(both):
     *problems, theta = both
-    for row in np.argsort(table().isna().sum(axis=1).to_numpy())[-4:]:
-        draws = [p.draw(theta, np.full(4000, row), seed).T for seed, p in enumerate(problems)]
-        assert_one_law(*(np.column_stack([cells, cells.sum(axis=1)]) for cells in draws))
+    rows = np.random.default_rng(4).choice(500, 2000)
+    np.testing.assert_allclose(*(p.draw(theta, rows, 5) for p in problems), atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from stemic.engine.kernels.condensed import Runs
 from stemic.engine.kernels.joint_normal import Part
 from stemic.engine.patterns import RowStates, distinct_rows
 from stemic.engine.program import Node, Program
-from stemic.engine.structure import Structure, bits, read_by_limits, union
+from stemic.engine.structure import Structure, read_by_limits, union
 
 # The part's moments have room for every pair of cells with every pair of columns. That is 4 times
 # the size of the information for a joint normal model, and far more if nodes have few terms.
@@ -82,27 +82,61 @@ def plan_part(
         column_of[node.end - 1] = place[node.response]
 
     missing, pattern = distinct_rows(states.missing[:, cells])
-    # [pattern, node]. Cells are in the order of the factorisation, so their readers come later.
-    unread = np.zeros((len(missing), len(nodes)), dtype=bool)
-    readers: dict[int, list[int]] = {cell: [] for cell in cells}
-    for k, node in enumerate(records):
-        design = program.slots[node.first : node.end].tolist()
-        for cell in bits(union(structure.slots[slot] for slot in design)):
-            readers[cell].append(k)
-    for column, cell in reversed(list(enumerate(cells))):
-        owner = nodes.index(structure.owner[cell])
-        unread[:, owner] = missing[:, column] & unread[:, readers[cell]].all(axis=1)
+    columns_of = [np.unique(column_of[node.first : node.end]) for node in records]
+    touched = [columns[columns < len(cells)] for columns in columns_of]
+    owners = [nodes.index(structure.owner[cell]) for cell in cells]
+    unread = _unread_nodes(missing, touched, owners)
+    holes, leads = _list_holes(missing, unread, touched, owners)
     part = Part(
         nodes=program.nodes[nodes],
         cells=np.array(cells, dtype=np.uint32),
         slots=np.array(slots, dtype=np.uint32),
         column_of=column_of,
-        holes=np.nonzero(missing)[1].astype(np.uint32),
+        holes=holes.astype(np.uint32),
+        leads=leads,
         first_hole=_starts(missing.sum(axis=1)),
         unread=np.nonzero(unread)[1].astype(np.uint32),
         first_unread=_starts(unread.sum(axis=1)),
     )
     return part, pattern
+
+
+def _unread_nodes(missing: np.ndarray, touched: list[np.ndarray], owners: list[int]) -> np.ndarray:
+    """[pattern, node]: its cell is missing, and so are those of all its readers, and so on."""
+    touches = np.zeros((len(owners), len(touched)), dtype=bool)  # [cell, node]
+    for node, cells in enumerate(touched):
+        touches[cells, node] = True
+    unread = np.zeros((len(missing), len(touched)), dtype=bool)
+    for cell, owner in reversed(list(enumerate(owners))):  # a cell's readers come after it
+        touches[cell, owner] = False
+        unread[:, owner] = missing[:, cell] & unread[:, touches[cell]].all(axis=1)
+    return unread
+
+
+def _list_holes(
+    missing: np.ndarray, unread: np.ndarray, touched: list[np.ndarray], owners: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """List each pattern's holes by group, and flag the first of each group.
+
+    The groups are those of the general path, so a seed draws the same values on both. The last
+    holes are drawn first, so the unread ones lead, against the order of the factorisation.
+    """
+    count = len(owners)
+    is_unread = unread[:, owners]
+    is_read = missing & ~is_unread
+    numbers = np.arange(count, dtype=np.int16)
+    group = np.where(is_read, numbers, count)  # the least cell that each is known to be joined to
+    before = group - 1
+    while (group != before).any():
+        before = group.copy()
+        for node, cells in reversed(list(enumerate(touched))):
+            joined = is_read[:, cells] & ~unread[:, [node]]
+            least = group[:, cells].min(axis=1, keepdims=True, initial=count)
+            group[:, cells] = np.where(joined, least, group[:, cells])
+    patterns, holes = np.nonzero(missing)
+    leads = (is_unread | (group == numbers))[missing]
+    order = np.lexsort((np.where(is_unread, -1 - numbers, group)[missing], patterns))
+    return holes[order], leads[order]
 
 
 def plan_runs(pattern: np.ndarray, columns: int) -> Runs:

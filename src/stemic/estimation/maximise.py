@@ -28,6 +28,7 @@ from stemic.model.bound import Binding
 # Before Newton's method, the chain need only have stopped drifting.
 _SIZE_BEFORE_FINISH = 4
 _LONGEST_BEFORE_FINISH = 256
+_SEEMING_TO_DRIFT = 0.25  # the share of parameters that may do so by chance, in so short a chain
 # In a large table Newton's steps are the cheaper way, so the chain is cut short.
 _MANY_ROWS = 20_000
 _LENGTH_WITH_MANY_ROWS = 12
@@ -155,7 +156,7 @@ def _run_chain(
         return run_until(chain, rng, _SIZE_OF_AVERAGE, _LONGEST_FOR_AVERAGE)
     if len(binding.frame) > _MANY_ROWS:
         return run_for(chain, rng, _LENGTH_WITH_MANY_ROWS)
-    return run_until(chain, rng, _SIZE_BEFORE_FINISH, _LONGEST_BEFORE_FINISH)
+    return run_until(chain, rng, _SIZE_BEFORE_FINISH, _LONGEST_BEFORE_FINISH, _SEEMING_TO_DRIFT)
 
 
 def _finish(binding: Binding, objective: Objective, run: Run) -> Maximum:

@@ -22,7 +22,7 @@ class Run:
     """A chain's parameters at each iteration. The first quarter is burn-in."""
 
     trace: np.ndarray
-    size: float  # the smallest effective sample size of any parameter after burn-in
+    size: float  # the smallest effective sample size after burn-in, of the parameters that count
 
     @property
     def burn_in(self) -> int:
@@ -50,8 +50,10 @@ def start_chain(
     return chain
 
 
-def run_until(chain: Chain, rng: np.random.Generator, size: float, longest: int) -> Run:
-    """Double the chain until every parameter has the effective sample size asked for.
+def run_until(
+    chain: Chain, rng: np.random.Generator, size: float, longest: int, excused: float = 0.0
+) -> Run:
+    """Double the chain until all parameters but an `excused` share have this effective size.
 
     Iterates vary by at most 0.71 standard errors (Nielsen 2000), so a size of 400 puts the Monte
     Carlo error of the average below 0.04 standard errors.
@@ -64,7 +66,7 @@ def run_until(chain: Chain, rng: np.random.Generator, size: float, longest: int)
     while len(trace) < longest and run.size < size:
         more = chain.run(min(length, longest) - len(trace), kernel_seed(rng))
         trace = np.concatenate([trace, more])
-        run = Run(trace, _smallest_size(trace[_burn_in(trace) :]))
+        run = Run(trace, _smallest_size(trace[_burn_in(trace) :], excused))
         length *= 2
     return run
 
@@ -88,7 +90,8 @@ def _burn_in(trace: np.ndarray) -> int:
     return len(trace) // 4
 
 
-def _smallest_size(trace: np.ndarray) -> float:
+def _smallest_size(trace: np.ndarray, excused: float) -> float:
     if len(trace) < _FEWEST_FOR_SIZE:
         return 0.0
-    return float(effective_size(trace[:, None]).min())
+    sizes = np.sort(effective_size(trace[:, None]))
+    return float(sizes[int(excused * len(sizes))])

@@ -17,7 +17,7 @@ from stemic.estimation.posterior import PosteriorDraws, sample_posterior
 from stemic.imputation.completion import Completer
 from stemic.imputation.new_rows import bind_new
 from stemic.imputation.parameter_draws import bootstrap_draws, normal_draws
-from stemic.imputation.plausibility import implausible_draws
+from stemic.imputation.plausibility import PreviewedSampler, implausible_draws
 from stemic.model.bound import Binding
 from stemic.model.frames import Values
 
@@ -121,11 +121,12 @@ def impute(
             advice = "Pool them with their own pool(), or with st.pool(..., proper=False)."
             notes.append(remark("improper", finding, advice))
     seeds = tuple(kernel_seed(stream(root, _CELLS, j)) for j in range(m))
-    notes += implausible_draws(fit, binding, thetas, seeds)
+    sampler = PreviewedSampler(binding)
+    notes += implausible_draws(fit, sampler, thetas, seeds)
     completer = Completer(binding)
     return CompletedSets(
         binding=binding,
-        sampler=binding.draw,
+        sampler=sampler,
         completer=completer,
         thetas=thetas,
         seeds=seeds,

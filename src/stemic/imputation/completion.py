@@ -31,9 +31,12 @@ class Completer:
                 "because subjects who share a row are imputed separately."
             )
             self.notes.append(remark("rows expanded", finding))
-        self._places = {name: place for place, name in enumerate(self._labels)}
-        self._is_float = dict(zip(self._labels, self._frame.dtypes == np.float64, strict=True))
-        self._layouts: dict[tuple[str, ...], tuple[pd.DataFrame, np.ndarray]] = {}
+        # Frames are built from arrays, since pandas takes rows and sets columns slowly.
+        self._cells = dict(
+            zip(self._labels, (_cells_of(series) for _, series in self._frame.items()), strict=True)
+        )
+        self._gaps: dict[str, np.ndarray] = {}
+        self._with_levels: dict[str, Any] = {}
 
     def _widen_columns(self) -> None:
         """Give each column a type that can hold whatever will be put in it."""
@@ -97,47 +100,57 @@ class Completer:
         """Return the given rows, with missing and censored cells taken from `drawn`."""
         data = self._binding.data
         drawn = {name: data.values[name][rows] for name in data.rewritten - drawn.keys()} | drawn
-        floats = tuple(name for name in drawn if self._is_float[name])
-        others, order = self._layout(floats)
-        frame = others.take(rows).reset_index(drop=True)
-        if floats:  # as one block, because pandas sets columns slowly
-            block = pd.DataFrame(np.array([drawn[name] for name in floats]).T, copy=False)
-            frame = pd.concat([frame, block], axis=1, ignore_index=True).take(order, axis=1)
-            frame.columns = self._frame.columns
-            frame.attrs = self._frame.attrs
-        for name in drawn.keys() - floats:
-            label = self._labels[name]
-            frame[label] = self._filled(name, frame[label], rows, drawn[name])
-        if keep_index:
-            frame.index = self._binding.frame.index.take(rows)
+        index = self._binding.frame.index.take(rows) if keep_index else pd.RangeIndex(len(rows))
+        columns = {}
+        for place, (name, cells) in enumerate(self._cells.items()):
+            column = self._filled(name, rows, drawn[name]) if name in drawn else cells.take(rows)
+            if column.dtype == object:  # or pandas would choose another type
+                column = pd.Series(column, index, dtype=object, copy=False)
+            columns[place] = column
+        frame = pd.DataFrame(columns, index)
+        frame.columns = self._frame.columns
+        frame.attrs = self._frame.attrs
         return frame
 
-    def _layout(self, floats: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return the other columns, and the order that puts these back among them."""
-        if floats not in self._layouts:
-            moved = [self._places[name] for name in floats]
-            others = np.delete(np.arange(self._frame.shape[1]), moved)
-            order = np.argsort([*others, *moved])
-            self._layouts[floats] = self._frame.iloc[:, others].copy(), order
-        return self._layouts[floats]
-
-    def _filled(
-        self, name: str, series: pd.Series, rows: np.ndarray, values: np.ndarray
-    ) -> pd.Series:
-        replaced = is_missing(series)
-        if name in self._binding.data.censoring:
-            replaced = replaced | self._binding.data.censoring[name].limited[rows]
+    def _filled(self, name: str, rows: np.ndarray, values: np.ndarray) -> Any:
+        """A column's cells at some rows, with `values` in its gaps."""
+        original = self._cells[name]
+        if original.dtype == np.float64:
+            return values
+        replaced = self._gaps_of(name)[rows]
         known = replaced & ~np.isnan(values)
-        cells = series.array.copy()
-        cells[known] = self._as_cells(name, values[known], series.dtype)
-        return pd.Series(cells, dtype=series.dtype).mask(replaced & ~known)
+        if self._binding.schema.levels[name] is not None:
+            cells = self._followed_by_levels(name).take(
+                np.where(known, len(original) + values, rows).astype(int)
+            )
+        else:
+            cells = original.take(rows)
+            cells[known] = self._as_cells(name, values[known], original.dtype)
+        if name in self._binding.data.censoring and (unknown := replaced & ~known).any():
+            return pd.Series(cells, dtype=cells.dtype).mask(unknown).array
+        return cells
+
+    def _gaps_of(self, name: str) -> np.ndarray:
+        if name not in self._gaps:
+            gaps = is_missing(self._frame[self._labels[name]])
+            if name in self._binding.data.censoring:
+                gaps = gaps | self._binding.data.censoring[name].limited
+            self._gaps[name] = gaps
+        return self._gaps[name]
+
+    def _followed_by_levels(self, name: str) -> Any:
+        """A column's cells and then each of its levels, from which one `take` completes it."""
+        if name not in self._with_levels:
+            series = self._frame[self._labels[name]]
+            levels = pd.array(self._binding.schema.levels[name], dtype=series.dtype)
+            both = pd.concat([series, pd.Series(levels, dtype=series.dtype)])
+            self._with_levels[name] = _cells_of(both)
+        return self._with_levels[name]
 
     def _as_cells(self, name: str, values: np.ndarray, dtype: Any) -> Any:
         binding = self._binding
         cells = values.tolist()
         response = binding.cells.get(name)
-        if (levels := binding.schema.levels[name]) is not None:
-            return pd.array([levels[int(code)] for code in cells], dtype=dtype)
         if response is not None and response.labels:
             labels = dict(zip(response.level_values, response.labels, strict=True))
             cells = [labels.get(value, value) for value in cells]
@@ -146,6 +159,11 @@ class Completer:
         if types.is_string_dtype(dtype) and not types.is_object_dtype(dtype):
             cells = list(map(str, cells))
         return pd.array(cells, dtype=dtype)
+
+
+def _cells_of(series: pd.Series) -> Any:
+    """A column as a NumPy array, or as one of pandas's if it has a type of pandas's."""
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
 def _holding(series: pd.Series, levels: list[Any]) -> pd.Series:

@@ -61,18 +61,41 @@ class _Limit:
         return self.side * (values - self.value) > margin
 
 
+class PreviewedSampler:
+    """A binding's `draw`, which hands over the whole sets that were drawn ahead to be checked."""
+
+    def __init__(self, binding: Binding) -> None:
+        self.binding = binding
+        self._ahead: dict[tuple[bytes, int], Values] = {}
+
+    def preview(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        drawn = self.binding.draw(theta, rows, seed)
+        if self._is_whole(rows):
+            self._ahead[theta.tobytes(), seed] = drawn
+        return drawn
+
+    def __call__(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        ahead = self._ahead.pop((theta.tobytes(), seed), None) if self._is_whole(rows) else None
+        return ahead or self.binding.draw(theta, rows, seed)
+
+    def _is_whole(self, rows: np.ndarray) -> bool:
+        units = self.binding.units
+        return len(rows) == units.n and rows is units.subjects
+
+
 def implausible_draws(
-    fit: Fitted, binding: Binding, thetas: np.ndarray, seeds: Sequence[int]
+    fit: Fitted, sampler: PreviewedSampler, thetas: np.ndarray, seeds: Sequence[int]
 ) -> list[Note]:
     """Draw some of the sets with these parameters and seeds, and note what cannot be right.
 
-    The binding is of the fit's own rows or of new ones. No random stream of the caller is used.
+    The rows are the fit's own or new ones. No random stream of the caller is used.
     """
+    binding = sampler.binding
     ranges = _recorded_ranges(fit, binding)
     if not ranges:
         return []
     try:
-        imputed = _sample_cells(binding, list(ranges), thetas, seeds)
+        imputed = _sample_cells(sampler, list(ranges), thetas, seeds)
     except StemicError:  # a row cannot be imputed, which its set reports when it is built
         return []
     notes = []
@@ -120,9 +143,10 @@ def _recorded_ranges(fit: Fitted, binding: Binding) -> dict[str, RecordedRange]:
 
 
 def _sample_cells(
-    binding: Binding, columns: list[str], thetas: np.ndarray, seeds: Sequence[int]
+    sampler: PreviewedSampler, columns: list[str], thetas: np.ndarray, seeds: Sequence[int]
 ) -> Values:
     """Return each column's imputed values in the first sets, or a sample if they are large."""
+    binding = sampler.binding
     sets = min(len(seeds), _MOST_SETS)
     if binding.units.n <= _DRAWN_ROWS:
         incomplete = np.any([binding.missing[column] for column in binding.cells], axis=0)
@@ -135,7 +159,7 @@ def _sample_cells(
         rows_by_set = list(np.hstack([_rows_lacking(binding, c, shape, rng) for c in columns]))
     imputed: dict[str, list[np.ndarray]] = {column: [] for column in columns}
     for theta, rows, seed in zip(thetas, rows_by_set, seeds, strict=False):
-        drawn = binding.draw(theta, rows, seed)
+        drawn = sampler.preview(theta, rows, seed)
         for column in columns:
             imputed[column].append(drawn[column][binding.missing[column][rows]])
     return {column: np.concatenate(parts) for column, parts in imputed.items()}

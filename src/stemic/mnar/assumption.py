@@ -61,6 +61,8 @@ class Assumption:
 
     def applied_to(self, sets: CompletedSets, theta: np.ndarray) -> CompletedSets:
         """Return sets for export, which say what variance pooling them will give."""
+        if self.reference is None and not self.shifts:
+            return sets
         sets = sets.assuming(self, theta)
         if self.reference is None:
             return sets

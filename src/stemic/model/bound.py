@@ -111,10 +111,12 @@ class Binding:
         cells = dict(zip(self.drawn, self._draw_cells(theta, rows, seed), strict=True))
         drawn = {}
         for name, response in self.cells.items():
-            values = response.to_values(cells[name]) if name in cells else np.zeros(len(rows))
+            gaps = self.missing[name][rows].nonzero()[0]
+            values = response.to_values(cells[name][gaps]) if name in cells else 0.0
             if zero_name(name) in cells:
-                values = np.where(cells[zero_name(name)] == 1, 0.0, values)
-            drawn[name] = np.where(self.missing[name][rows], values, self.values[name][rows])
+                values = np.where(cells[zero_name(name)][gaps] == 1, 0.0, values)
+            drawn[name] = self.values[name][rows]
+            drawn[name][gaps] = values
         for name in self.missing.keys() & self.model.events:
             drawn[name] = with_imputed_events(name, self.values[name][rows], self.schema)
         return drawn

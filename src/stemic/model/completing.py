@@ -12,7 +12,10 @@ from stemic.model.digits import round_within
 from stemic.model.frames import Values
 from stemic.model.layout import Layout
 from stemic.model.limits import read_limits, whole_numbers_between
+from stemic.model.recording import Limits
 from stemic.model.specification import DerivedSpec
+
+_UNLIMITED = Interval(np.array(-np.inf), np.array(np.inf))
 
 
 def conform(layout: Layout, data: Dataset, rows: np.ndarray, drawn: Values) -> Values:
@@ -49,9 +52,9 @@ def _amounts(block: Block, layout: Layout, data: Dataset, values: Values) -> np.
     name = block.node.column
     recording = block.node.recording
     drawn = values[name]
-    clipped = read_limits(recording.clipped, values, len(drawn))
-    closed = read_limits(recording.bounds, values, len(drawn)).within(clipped)
-    censoring = data.limits_of_censored(name)
+    clipped = _limits(recording.clipped, values)
+    closed = _limits(recording.bounds, values).within(clipped)
+    censoring = data.limits_of_censored(name) if name in data.censoring else _UNLIMITED
     if not block.response.continuous:
         lower, upper = closed.within(whole_numbers_between(censoring))
         return np.clip(drawn, np.ceil(lower), np.floor(upper))
@@ -60,20 +63,31 @@ def _amounts(block: Block, layout: Layout, data: Dataset, values: Values) -> np.
         # Its map reaches a little below a recorded 0, which no draw may.
         floor = 0.0 if np.isfinite(transformation.lower) else -np.inf
         closed = Interval(np.maximum(closed.lower, floor), closed.upper)
-    support = Interval(*np.broadcast_arrays(transformation.lower, transformation.upper, drawn)[:2])
+    support = Interval(np.array(transformation.lower), np.array(transformation.upper))
     open_ = censoring.within(support)
     inside = np.clip(drawn, np.nextafter(open_.lower, np.inf), np.nextafter(open_.upper, -np.inf))
     inside = np.clip(inside, *closed)
     if recording.digits is None:
         return inside
     rounded = round_within(inside, recording.digits, closed, open_)
-    other_way = rounded + np.sign(inside - rounded) * 10.0**-recording.digits
-    other_way = round_within(other_way, recording.digits, closed, open_)
     for is_open in _gates_reading(name, layout):
+        other_way = _rounded_other_way(inside, recording.digits, closed, open_)
         before = evaluate(is_open, values | {name: inside})
         turned = np.abs(evaluate(is_open, values | {name: rounded}) - before) > 0
         rounded = np.where(turned, other_way, rounded)  # rounding must not open or close a gate
     return np.where((inside == clipped.lower) | (inside == clipped.upper), inside, rounded)
+
+
+def _limits(limits: Limits, values: Values) -> Interval:
+    """Limits by row, or where they are alike as one number, which spares the arithmetic."""
+    return read_limits(limits, values, rows=1) if limits.given else _UNLIMITED
+
+
+def _rounded_other_way(
+    values: np.ndarray, digits: int, closed: Interval, open_: Interval
+) -> np.ndarray:
+    rounded = round_within(values, digits, closed, open_)
+    return round_within(rounded + np.sign(values - rounded) * 10.0**-digits, digits, closed, open_)
 
 
 def _gates_reading(name: str, layout: Layout) -> list[Expression]:

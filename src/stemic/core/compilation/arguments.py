@@ -42,6 +42,8 @@ def standard_layout(value: Any) -> Any:
 
     An array that a kernel fills must have the standard layout already, as a new one does.
     """
+    if type(value) in (int, Reference, bool, float):  # most are, and this runs at every call
+        return value
     if isinstance(value, np.ndarray):
         dtype = value.dtype
         if type(value) is np.ndarray and value.flags.carray and dtype.isnative:
@@ -76,7 +78,10 @@ class Reference(Generic[Target]):
         return Reference, (self.target,)  # addresses mean nothing to a copy
 
     def _lay_out(self, record: Any, words: list[int]) -> tuple[Any, ...]:
-        """Append a record's words, and return its class with each field's name, kind and offset."""
+        """Append a record's words, and return its class with each field's name, kind and offset.
+
+        Kinds are plain values, since numba's types are slow to hash.
+        """
         start = len(words)
         fields = []
         for name in record.__dataclass_fields__:
@@ -87,15 +92,15 @@ class Reference(Generic[Target]):
                 array = standard_layout(value)
                 self._arrays.append(array)
                 words += (array.ctypes.data, *array.shape)
-                kind = _array_type(array.dtype, array.ndim)
+                kind = (array.dtype, array.ndim)
             elif isinstance(value, float):
                 words += struct.unpack("q", struct.pack("d", value))
-                kind = types.float64
+                kind = float
             elif dataclasses.is_dataclass(value):
-                kind = _reference_type(self._lay_out(value, words))
+                kind = self._lay_out(value, words)
             else:
                 words.append(value.__index__())
-                kind = types.int64
+                kind = int
             fields.append((name, kind, offset))
         return type(record).__name__, *fields
 
@@ -112,12 +117,16 @@ class ReferenceType(types.Type):
 @functools.cache
 def _reference_type(layout: tuple[Any, ...]) -> ReferenceType:
     name, *fields = layout
-    return ReferenceType(name, {field: (kind, offset) for field, kind, offset in fields})
+    return ReferenceType(name, {field: (_type_of(kind), offset) for field, kind, offset in fields})
 
 
-@functools.cache
-def _array_type(dtype: np.dtype, dimensions: int) -> types.Array:
-    return types.Array(numba.from_dtype(dtype), dimensions, "C")
+def _type_of(kind: Any) -> Any:
+    match kind:
+        case (np.dtype() as dtype, dimensions):
+            return types.Array(numba.from_dtype(dtype), dimensions, "C")
+        case tuple():
+            return _reference_type(kind)
+    return types.float64 if kind is float else types.int64
 
 
 @register_model(ReferenceType)

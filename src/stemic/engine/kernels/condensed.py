@@ -14,7 +14,6 @@ import numpy as np
 from stemic.core.compilation import leaf, lean_kernel, on_demand, signed, step
 from stemic.engine.kernels.joint_normal import (
     Workspace,
-    add_multiple,
     add_to_scatter,
     clear_scatter,
     factor_holes,
@@ -23,7 +22,7 @@ from stemic.engine.kernels.joint_normal import (
     load_precision,
 )
 from stemic.engine.kernels.least_squares import design_width, solve_least_squares
-from stemic.engine.kernels.linalg import copy, dot, fill
+from stemic.engine.kernels.linalg import add_multiple, copy, dot, fill
 from stemic.engine.kernels.random import chi_square, normal, restart
 
 
@@ -127,9 +126,11 @@ def _add_scatter(work: Workspace, weight: float) -> None:
     for a in range(work.size):
         for b in range(a + 1):
             product = weight * work.scatter[a, b]
-            work.imputed[work.holes[a], work.holes[b]] += product / 2 if a == b else product
+            i = max(work.holes[a], work.holes[b])
+            j = min(work.holes[a], work.holes[b])
+            work.imputed[i, j] += product / 2 if a == b else product
             for item in range(part.first_unread[work.pattern], part.first_unread[work.pattern + 1]):
-                work.left_out[part.unread[item], work.holes[a], work.holes[b]] += product
+                work.left_out[part.unread[item], i, j] += product
 
 
 @on_demand
@@ -147,6 +148,7 @@ def _draw_scatter(work: Workspace, count: int) -> None:
 @on_demand
 def _complete(work: Workspace, runs: Runs, data: Condensed, subjects: np.ndarray) -> None:
     """Sum the cross-products of a draw for each of a run's subjects, or if none their means."""
+    is_drawn = len(subjects) > 0
     width = len(work.row)
     load_precision(work)
     for cell in range(len(work.imputed)):
@@ -158,12 +160,14 @@ def _complete(work: Workspace, runs: Runs, data: Condensed, subjects: np.ndarray
         factor_holes(work, runs.pattern[run])
         if work.size == 0 or data.length[run] == 0:
             continue
-        weight = data.weight[run] / subjects[run] if len(subjects) else data.weight[run]
+        weight = data.weight[run] / subjects[run] if is_drawn else data.weight[run]
         for row in range(data.length[run]):
             copy(data.rows[runs.first_condensed[run] + row], work.row, width)
-            fill_holes(work, math.sqrt(weight) if len(subjects) else 0.0)
+            for a in range(work.size if is_drawn else 0):
+                work.noise[a] = math.sqrt(weight) * normal(work)
+            fill_holes(work, is_drawn)
             _add_row(work)
-        if len(subjects):
+        if is_drawn:
             _draw_scatter(work, subjects[run] - data.length[run])  # the rows that QR made 0
         else:
             find_covariance(work)
@@ -216,8 +220,9 @@ def expect_products(
 
 @leaf
 def _pair(i: int, j: int) -> int:
-    """The place of i ≥ j in a lower triangle that is listed row by row."""
-    return signed(i) * (signed(i) + 1) // 2 + signed(j)
+    """A pair's place in a lower triangle that is listed row by row."""
+    larger = max(signed(i), signed(j))
+    return larger * (larger + 1) // 2 + min(signed(i), signed(j))
 
 
 @on_demand
@@ -231,7 +236,7 @@ def _add_fourth_moments(
     fill(second, 0.0, len(second))
     for row in range(data.length[run]):
         copy(data.rows[runs.first_condensed[run] + row], work.row, len(work.row))
-        fill_holes(work, 0.0)
+        fill_holes(work, noisy=False)
         for i in range(len(work.row)):
             add_multiple(second[_pair(i, 0) :], work.row[i], work.row, i + 1)
     find_covariance(work)

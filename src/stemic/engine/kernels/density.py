@@ -125,14 +125,26 @@ def log_density(state: State, group: Group, first: int) -> float:
         node = state.program.nodes[index]
         if k < group.gaussians:
             residual = row[node.response] - predictor_value(state, group, k, node, 0)
-            log_sigma = state.density.eta[node.first_predictor + 1]
-            total -= 0.5 * residual * residual * state.density.precision[index]
-            total -= log_sigma + HALF_LOG_2PI
+            total += gaussian_log_density(state, index, residual)
         else:
             update_predictors(state, group, k, node)
-            total += _node_value(state, index, row, 0) + row[node.constraint]
-            total += row[node.jacobian] if row[node.exact] else 0.0
+            total += other_log_density(state, index)
     return possible(total)
+
+
+@leaf
+def gaussian_log_density(state: State, index: int, residual: float) -> float:
+    log_sigma = state.density.eta[state.program.nodes[index].first_predictor + 1]
+    return -0.5 * residual * residual * state.density.precision[index] - log_sigma - HALF_LOG_2PI
+
+
+@leaf
+def other_log_density(state: State, index: int) -> float:
+    """That of a node that is not Gaussian, at its predictors' present values."""
+    node = state.program.nodes[index]
+    row = state.row
+    jacobian = row[node.jacobian] if row[node.exact] else 0.0
+    return _node_value(state, index, row, 0) + row[node.constraint] + jacobian
 
 
 @leaf

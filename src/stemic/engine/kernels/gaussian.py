@@ -5,9 +5,25 @@ import math
 import numpy as np
 
 from stemic.core.compilation import leaf, on_demand, signed, step
-from stemic.engine.kernels.density import NO_GROUP, cell_at, index_at, predictor_value
+from stemic.engine.kernels.density import (
+    NO_GROUP,
+    cell_at,
+    gaussian_log_density,
+    index_at,
+    other_log_density,
+    predictor_value,
+)
 from stemic.engine.kernels.instructions import run_code
-from stemic.engine.kernels.linalg import backward, cholesky, dot, forward, log_determinant
+from stemic.engine.kernels.linalg import (
+    add_multiple,
+    backward,
+    cholesky,
+    copy,
+    dot,
+    fill,
+    forward,
+    log_determinant,
+)
 from stemic.engine.kernels.random import normal
 from stemic.engine.kernels.state import State
 from stemic.engine.program import Group
@@ -72,6 +88,7 @@ def _factorise(state: State, group: Group, nodes: int) -> None:
         law.factor[0, 0] = math.nan  # which makes every density that follows impossible
     law.factored_group = signed(group.cells) if group.constant_precision else NO_GROUP
     law.factored_nodes = nodes
+    law.has_axes = False
 
 
 @on_demand
@@ -102,11 +119,44 @@ def find_axes(state: State, group: Group) -> None:
     The other axes are exactly standard normal given the data, so they need no quadrature.
     """
     law = state.gaussian
-    size = signed(group.linear)
     count = condition(state, group, group.size, same_precision=False)
+    if not law.has_axes:
+        _orthogonalise_slopes(state, group, count)
+        law.has_axes = True
+    copy(law.origin, law.at_mean, count)
+    for c in range(group.linear):
+        add_multiple(law.at_mean, law.mean[c], law.slopes[c], count)
+    law.log_peak = 0.0
+    for k in range(group.gaussians):
+        law.log_peak += gaussian_log_density(state, index_at(state, group, k), law.at_mean[k])
+
+
+@leaf
+def log_density_along_axes(state: State, group: Group, t: np.ndarray) -> float:
+    """The group's log-density at `t` on the active axes, if no other cell has moved since."""
+    law = state.gaussian
+    total = law.log_peak - 0.5 * dot(t, t, group.active)
+    position = signed(group.gaussians)
+    for k in range(group.gaussians, group.size):
+        index = index_at(state, group, k)
+        node = state.program.nodes[index]
+        for j in range(node.regressed):
+            eta = law.at_mean[position]
+            for axis in range(group.active):
+                eta += law.along[axis, position] * t[axis]
+            state.density.eta[node.first_predictor + j] = eta
+            position += 1
+        total += other_log_density(state, index)
+    return total
+
+
+@step
+def _orthogonalise_slopes(state: State, group: Group, count: int) -> None:
+    """Gram-Schmidt: on each non-Gaussian predictor's slopes, and then on unit vectors."""
+    law = state.gaussian
+    size = signed(group.linear)
     found = 0
-    # Gram-Schmidt: on each non-Gaussian predictor's slopes, and then on unit vectors.
-    candidate = signed(group.gaussians)
+    candidate = signed(group.gaussians) if group.active else count
     while found < size and candidate < count + size:
         axis = law.axes[found]
         if candidate < count:
@@ -121,6 +171,10 @@ def find_axes(state: State, group: Group) -> None:
         candidate += 1
     for j in range(size):
         backward(law.factor, law.axes[j], size)
+    for j in range(group.active):
+        fill(law.along[j], 0.0, count)
+        for c in range(size):
+            add_multiple(law.along[j], law.axes[j, c], law.slopes[c], count)
     law.log_volume = (size - group.active) * HALF_LOG_2PI - log_determinant(law.factor, size)
 
 

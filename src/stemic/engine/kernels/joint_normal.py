@@ -9,8 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.compilation import leaf, lean_kernel, on_demand, signed, step, unsigned
-from stemic.engine.kernels.linalg import backward, cholesky, dot, fill, forward, log_determinant
+from stemic.core.compilation import leaf, lean_kernel, on_demand, signed, step
+from stemic.engine.kernels.linalg import (
+    add_multiple,
+    backward,
+    cholesky,
+    dot,
+    fill,
+    forward,
+    log_determinant,
+)
 from stemic.engine.kernels.random import normal, restart
 from stemic.engine.kernels.sample import Newton
 from stemic.families.special import HALF_LOG_2PI
@@ -28,6 +36,7 @@ class Part:
     column_of: np.ndarray  # [parameter]: its design column, or for log sigma its node's response
     holes: np.ndarray  # holes[first_hole[pattern] : first_hole[pattern + 1]] are its missing cells
     first_hole: np.ndarray
+    leads: np.ndarray  # beside `holes`: it is the first of a group, and starts a random stream
     unread: np.ndarray  # likewise, the nodes whose cells are missing with nothing to read them
     first_unread: np.ndarray
 
@@ -49,6 +58,7 @@ class Workspace:
     scatter: np.ndarray  # [hole, hole]
     row: np.ndarray
     solved: np.ndarray  # [hole]
+    noise: np.ndarray  # [hole]: a deviation from their mean, in standard coordinates
     random: np.ndarray
     # The completed rows' cross-products that involve a hole, as [cell, column], and for each
     # node those of the rows in which it is unread.
@@ -71,16 +81,11 @@ class Workspace:
         self.scatter = np.empty((cells, cells))
         self.row = np.empty(columns)
         self.solved = np.empty(cells)
+        self.noise = np.empty(cells)
         self.random = np.zeros(1, dtype=np.uint64)
         self.imputed = np.empty((cells, columns))
         self.left_out = np.zeros((nodes, columns, columns))
         self.newton = newton
-
-
-@leaf
-def add_multiple(target: np.ndarray, multiple: float, source: np.ndarray, n: int) -> None:
-    for i in range(unsigned(n)):
-        target[i] += multiple * source[i]
 
 
 @on_demand
@@ -122,16 +127,15 @@ def factor_holes(work: Workspace, pattern: int) -> None:
 
 
 @on_demand
-def fill_holes(work: Workspace, noise: float) -> None:
-    """Put in each hole its conditional mean, plus `noise` times a draw of its deviation."""
+def fill_holes(work: Workspace, noisy: bool) -> None:
+    """Put in each hole its conditional mean, plus if `noisy` the deviation in `noise`."""
     for a in range(work.size):
         work.row[work.holes[a]] = 0.0
     for a in range(work.size):
         work.solved[a] = -dot(work.precision[work.holes[a]], work.row, len(work.row))
     forward(work.factor, work.solved, work.size)
-    if noise:
-        for a in range(work.size):
-            work.solved[a] += noise * normal(work)
+    if noisy:
+        add_multiple(work.solved, 1.0, work.noise, work.size)
     backward(work.factor, work.solved, work.size)
     for a in range(work.size):
         work.row[work.holes[a]] = work.solved[a]
@@ -176,7 +180,7 @@ def integrate_normal_rows(
     for i in range(len(table)):
         factor_holes(work, patterns[i])
         _gather(work, table[i])
-        fill_holes(work, 0.0)
+        fill_holes(work, noisy=False)
         value = work.log_constant + work.size * HALF_LOG_2PI
         value -= log_determinant(work.factor, work.size)
         for k in range(len(work.residuals)):
@@ -223,8 +227,10 @@ def draw_normal_rows(
     for i in range(len(rows)):
         factor_holes(work, patterns[rows[i]])
         _gather(work, table[rows[i]])
-        if work.size:
-            restart(work, seed, i * len(out) + cells[work.holes[0]])
-            fill_holes(work, 1.0)
+        for a in range(work.size):
+            if work.part.leads[work.part.first_hole[work.pattern] + a]:
+                restart(work, seed, i * len(out) + cells[work.holes[a]])
+            work.noise[a] = normal(work)
+        fill_holes(work, noisy=True)
         for cell in range(len(cells)):
             out[cells[cell], i] = work.row[cell]

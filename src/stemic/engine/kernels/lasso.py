@@ -166,6 +166,16 @@ def _largest_penalty(groups: Groups, q: _Quadratic) -> float:
     return largest
 
 
+@step
+def _extrapolate(groups: Groups, q: _Quadratic, earlier: np.ndarray, ratio: float) -> None:
+    """Start the sweeps where the path leads, as under least squares it is straight in pieces."""
+    for a in range(len(q.beta)):
+        change = ratio * (q.beta[a] - earlier[groups.used[a]])
+        q.beta[a] += change
+        for b in range(len(q.beta)):
+            q.score[b] -= change * q.information[a, b]
+
+
 @kernel
 def lasso_path(table: Table, groups: Groups, covariance: np.ndarray, path: Path) -> int:
     """Fill the path, and return the points reached. `covariance` is that of all columns."""
@@ -183,11 +193,14 @@ def lasso_path(table: Table, groups: Groups, covariance: np.ndarray, path: Path)
     previous = np.empty(p)
     value = log_likelihood(table, groups.used, q.beta, q.score, q.information)
     penalty = _ALL_EXCLUDED
+    ratio = _SMALLEST_PENALTY ** (1 / (points - 1))
     for point in range(points):
         for _ in range(_MAX_NEWTON_STEPS):
             for a in range(p):
                 previous[a] = q.beta[a]
             _prepare_sweeps(groups, q)
+            if table.family == GAUSSIAN and point > 1:
+                _extrapolate(groups, q, path.betas[point - 2], ratio)
             moved = _descend(groups, q, penalty)
             if table.family != GAUSSIAN:
                 _shorten_step(q.beta, previous)
@@ -202,5 +215,5 @@ def lasso_path(table: Table, groups: Groups, covariance: np.ndarray, path: Path)
         path.values[point] = value
         for a in range(p):
             path.betas[point, groups.used[a]] = q.beta[a]
-        penalty *= _SMALLEST_PENALTY ** (1 / (points - 1))
+        penalty *= ratio
     return points

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stemic.core.compilation import leaf, step
+from stemic.core.compilation import leaf, step, unsigned
 
 # Marquardt's damping of the diagonal. Past the most, the matrix can only hold NaN or infinity.
 _LEAST_DAMPING = 1e-3
@@ -31,6 +31,12 @@ def dot(a: np.ndarray, b: np.ndarray, n: int) -> float:
     for i in range(n):
         total += a[i] * b[i]
     return total
+
+
+@leaf
+def add_multiple(target: np.ndarray, multiple: float, source: np.ndarray, n: int) -> None:
+    for i in range(unsigned(n)):
+        target[i] += multiple * source[i]
 
 
 @leaf

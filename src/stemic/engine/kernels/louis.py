@@ -19,7 +19,7 @@ from stemic.engine.kernels.density import (
 )
 from stemic.engine.kernels.gaussian import set_linear
 from stemic.engine.kernels.instructions import run_code
-from stemic.engine.kernels.linalg import fill
+from stemic.engine.kernels.linalg import add_multiple, fill
 from stemic.engine.kernels.quadrature import NO_COMBINATION, place_point
 from stemic.engine.kernels.random import normal
 from stemic.engine.kernels.state import State
@@ -99,8 +99,7 @@ def _add_row(state: State, group: Group, weight: float, order: int) -> None:
         weighted = weight * moments.features[a]
         moments.first[a] += weighted
         if needs_variance:
-            for b in range(a + 1):
-                moments.second[a, b] += weighted * moments.features[b]
+            add_multiple(moments.second[a], weighted, moments.features, a + 1)
 
 
 @on_demand
@@ -260,6 +259,4 @@ def _add_missing_information(
             for p in range(start, end):
                 if moments.feature_of[p] == feature and moments.multiplier[p] != 0:
                     weighted = weight * moments.multiplier[p]
-                    target = missing[p, lowest:]
-                    for q in range(p + 1 - lowest):
-                        target[q] += weighted * covariances[q]
+                    add_multiple(missing[p, lowest:], weighted, covariances, p + 1 - lowest)

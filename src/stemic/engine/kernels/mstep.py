@@ -4,8 +4,8 @@ import math
 
 from stemic.core.compilation import leaf, on_demand, signed, step, unsigned
 from stemic.engine.kernels.density import node_derivatives, possible
-from stemic.engine.kernels.linalg import copy, damped_cholesky, fill, newton_step
-from stemic.engine.kernels.sample import Maximiser, Sample
+from stemic.engine.kernels.linalg import copy, damped_cholesky, dot, fill, newton_step
+from stemic.engine.kernels.sample import BATCH, Maximiser, Sample
 from stemic.engine.kernels.state import State
 from stemic.engine.program import Node
 
@@ -75,36 +75,35 @@ def _start_with_ridge(state: State, sample: Sample, node: Node, ridge: float) ->
 
 
 @leaf
-def _load_row(state: State, sample: Sample, node: Node, i: int) -> None:
-    """Gather a row's design columns, and evaluate the node's predictors there."""
+def _load_row(state: State, sample: Sample, node: Node, i: int, place: int) -> None:
+    """Put a row's design columns in the batch, and evaluate the node's predictors there."""
     program = state.program
     for j in range(node.predictors):
         predictor = program.predictors[node.first_predictor + j]
         total = 0.0
         for p in range(predictor.first, predictor.end):
             column = sample.table[i, program.slots[p]]
-            sample.newton.columns[p - node.first] = column
+            sample.newton.batch[p - node.first, place] = column
             total += state.theta[p] * column
         state.density.eta[node.first_predictor + j] = total
 
 
-@leaf
-def _add_row(state: State, sample: Sample, node: Node, weight: float) -> None:
+@step
+def _add_batch(state: State, sample: Sample, node: Node, rows: int) -> None:
     """Carry the derivatives in the predictors to the coefficients, by the chain rule."""
     newton = sample.newton
-    derivatives = state.density.derivatives
     n = signed(node.predictors)
     for j in range(n):
         start, end = _span(state, node, j)
         for a in range(start, end):
-            newton.score[a] += weight * derivatives[j] * newton.columns[a]
-        for other in range(j + 1):
-            curvature = weight * derivatives[n + j * n + other]
-            other_start, other_end = _span(state, node, other)
-            for a in range(start, end):
-                scaled = curvature * newton.columns[a]
-                for b in range(unsigned(other_start), unsigned(min(other_end, a + 1))):
-                    newton.information[a, b] -= scaled * newton.columns[b]
+            newton.score[a] += dot(newton.derivatives[j], newton.batch[a], rows)
+            for other in range(j + 1):
+                curvatures = newton.derivatives[n + j * n + other]
+                for row in range(unsigned(rows)):
+                    newton.scaled[row] = curvatures[row] * newton.batch[a, row]
+                other_start, other_end = _span(state, node, other)
+                for b in range(other_start, min(other_end, a + 1)):
+                    newton.information[a, b] -= dot(newton.scaled, newton.batch[b], rows)
 
 
 @on_demand
@@ -113,13 +112,20 @@ def _objective(state: State, sample: Sample, index: int) -> float:
     node = state.program.nodes[index]
     ridge = _RIDGE if state.plan.imputed[index] else TINY_RIDGE
     total = _start_with_ridge(state, sample, node, ridge)
+    rows = 0
     for i in range(len(sample.table)):
         weight = sample.weights[i]
         if weight == 0 or state.plan.unread[sample.pattern[i], index]:
             continue
-        _load_row(state, sample, node, i)
+        _load_row(state, sample, node, i, rows)
         total += weight * node_derivatives(state, index, sample.table[i])
-        _add_row(state, sample, node, weight)
+        for d in range(node.predictors + node.predictors * node.predictors):
+            sample.newton.derivatives[d, rows] = weight * state.density.derivatives[d]
+        rows += 1
+        if rows == BATCH:
+            _add_batch(state, sample, node, rows)
+            rows = 0
+    _add_batch(state, sample, node, rows)
     return possible(total)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.density import cell_at, log_density, possible
-from stemic.engine.kernels.gaussian import condition, set_linear
+from stemic.engine.kernels.gaussian import condition, log_density_along_axes, set_linear
 from stemic.engine.kernels.linalg import (
     backward,
     copy,
@@ -77,6 +77,8 @@ def log_integrand(state: State, group: Group, t: np.ndarray, rounded: bool) -> f
             for j in range(group.active):
                 value += law.axes[j, c] * t[group.nonlinear + j]
             set_linear(state, group, c, value)
+        if group.nonlinear + group.sampled == 0:
+            return possible(total + log_density_along_axes(state, group, t))
     return possible(total + log_density(state, group, 0))
 
 
@@ -220,6 +222,7 @@ def find_modes(state: State, group: Group, for_lattice: bool) -> tuple[int, floa
     found = max(found, 1)
     for component in range(found):
         proposal.log_determinants[component] = log_determinant(proposal.factors[component], size)
+        proposal.determinants[component] = math.exp(proposal.log_determinants[component])
     return found, total
 
 

@@ -119,7 +119,7 @@ def _log_mixture_weight(state: State, component: int, components: int, size: int
         product = 1.0
         for i in range(size):
             product *= 2 + squared_coordinate(state, other, state.proposal.point, i, size)
-        density = math.exp(state.proposal.log_determinants[other]) / (product * math.sqrt(product))
+        density = state.proposal.determinants[other] / (product * math.sqrt(product))
         squares += density * density
         if other == component:
             own = density
@@ -135,11 +135,13 @@ def _add_lattice(state: State, group: Group, rule: int, components: int, replica
     size = dimension(group)
     for i in range(size + group.sampled):
         shift[i] = uniform(state)
+    spacing = 1 / n
+    log_spacing = math.log(spacing)
     for component in range(components):
         for point in range(n):
-            log_weight = -math.log(n)
+            log_weight = log_spacing
             for i in range(size + group.sampled):
-                u = (point * lattice[1 + i]) % n / n + shift[i]
+                u = point * lattice[1 + i] * spacing + shift[i]
                 u -= np.floor(u)
                 if i < size:
                     state.proposal.point[i] = t2_quantile(u)

@@ -7,6 +7,8 @@ import numpy as np
 
 from stemic.engine.program import Plan, Program
 
+BATCH = 96  # rows, which stay in the processor's cache
+
 
 @dataclass(init=False)
 class CrossProducts:
@@ -33,6 +35,10 @@ class Newton:
     """One node's Newton step."""
 
     columns: np.ndarray  # one row's values
+    # A batch of rows is kept with the row last, so that sums over it use vector instructions.
+    batch: np.ndarray  # [parameter, row]: its design column
+    derivatives: np.ndarray  # [derivative in the node's predictors, row], weighted
+    scaled: np.ndarray  # [row]
     score: np.ndarray
     information: np.ndarray
     factor: np.ndarray
@@ -42,6 +48,10 @@ class Newton:
     def __init__(self, program: Program, plan: Plan) -> None:
         size = int((program.nodes["end"] - program.nodes["first"]).max())
         self.columns = np.empty(max(size, len(plan.gram_slots)))
+        predictors = int(program.nodes["predictors"].max())
+        self.batch = np.empty((size, BATCH))
+        self.derivatives = np.empty((predictors * (predictors + 1), BATCH))
+        self.scaled = np.empty(BATCH)
         self.score = np.empty(size)
         self.information = np.empty((size, size))
         self.factor = np.empty((size, size))

@@ -77,10 +77,14 @@ class Gaussian:
     factor: np.ndarray  # the Cholesky factor of the precision
     axes: np.ndarray  # [axis, cell]: independent steps of one standard deviation, active first
     log_volume: float  # the Jacobian of the axes, with the integral along the inactive ones
+    at_mean: np.ndarray  # the residuals and predictors where the cells are at their mean
+    along: np.ndarray  # [active axis]: how they change with it
+    log_peak: float  # the Gaussian nodes' log-density at the mean
     noise: np.ndarray
     # The group whose slopes and factor can be used again, and for how many of its nodes.
     factored_group: int
     factored_nodes: int
+    has_axes: bool  # they belong to that factor
 
     def __init__(self, sizes: Sizes) -> None:
         self.origin = np.empty(sizes.predictors)
@@ -89,9 +93,13 @@ class Gaussian:
         self.factor = np.empty((sizes.cells, sizes.cells))
         self.axes = np.empty((sizes.cells, sizes.cells))
         self.log_volume = 0.0
+        self.at_mean = np.empty(sizes.predictors)
+        self.along = np.empty((sizes.cells, sizes.predictors))
+        self.log_peak = 0.0
         self.noise = np.empty(sizes.cells)
         self.factored_group = -1
         self.factored_nodes = 0
+        self.has_axes = False
 
 
 @dataclass(init=False)
@@ -101,6 +109,7 @@ class Proposal:
     centres: np.ndarray  # [component]
     factors: np.ndarray  # [component]: the Cholesky factor of its precision
     log_determinants: np.ndarray  # [component]: of its factor
+    determinants: np.ndarray
     probabilities: np.ndarray  # [sampled cell, level]
     odds: np.ndarray  # [level]
     point: np.ndarray
@@ -112,6 +121,7 @@ class Proposal:
         self.centres = np.empty((MAX_COMPONENTS, sizes.cells))
         self.factors = np.empty((MAX_COMPONENTS, sizes.cells, sizes.cells))
         self.log_determinants = np.empty(MAX_COMPONENTS)
+        self.determinants = np.empty(MAX_COMPONENTS)
         self.probabilities = np.empty((sizes.cells, sizes.levels))
         self.odds = np.empty(sizes.levels)
         self.point = np.empty(sizes.cells)
