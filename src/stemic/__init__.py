@@ -11,6 +11,7 @@ from stemic import legacy as _legacy
 if _TYPE_CHECKING:
     from stemic import datasets as datasets
     from stemic.api.assumptions import Delta as Delta, Reference as Reference
+    from stemic.api.automatic import impute as impute
     from stemic.api.departures import sensitivity as sensitivity
     from stemic.api.designs import Design as Design
     from stemic.api.imputer import Imputer as Imputer
@@ -77,6 +78,7 @@ _MODULES = {
     ],
     "api.models": ["Fit", "Model", "load"],
     "api.rankings": ["Ranking", "rank", "search", "suggest"],
+    "api.automatic": ["impute"],
     "api.results": ["Regression"],
     "api.inference": ["infer", "pool"],
     "api.assumptions": ["Delta", "Reference"],

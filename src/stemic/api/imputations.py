@@ -2,29 +2,40 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 
 from stemic.api.results import Analysis, Inference
-from stemic.core.handle import Handle, unwrapped, wrap
+from stemic.core.handle import Handle, record_of, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.text import Block, Printable
+from stemic.display.decisions import measures_summary, winner_summary
 from stemic.display.summaries import imputations_summary, posterior_summary
 from stemic.estimation.posterior import PosteriorDraws
 from stemic.imputation.completed_sets import CompletedSets
 from stemic.inference.schemes import pool_imputations
 
+if TYPE_CHECKING:
+    from stemic.api.rankings import Ranking
+
 
 class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
-    """A sequence of completed DataFrames, from `Fit.impute`.
+    """A sequence of completed DataFrames, from `impute` or `Fit.impute`.
 
     Attributes
     ----------
     proper : bool
         Whether each set has its own draw of the parameters.
+    ranking : Ranking or None
+        The candidates among which `impute` chose.
+    measures : DataFrame or None
+        How `impute` read each column: the number ``missing``, its ``measure``, and ``why``.
     notes : list of str
     """
+
+    ranking: "Ranking | None" = None
+    measures: pd.DataFrame | None = None
 
     def _hold(self, record: CompletedSets) -> None:
         super()._hold(record)
@@ -40,7 +51,10 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
     def __getitem__(self, index: slice) -> "Imputations": ...
     def __getitem__(self, index: int | slice) -> "pd.DataFrame | Imputations":
         if isinstance(index, slice):
-            return wrap(Imputations, self._record.part(index))
+            part = wrap(Imputations, self._record.part(index))
+            part.ranking = self.ranking
+            part.measures = self.measures
+            return part
         return self._record.frame(index)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -94,7 +108,11 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
         return imputed(self._record)
 
     def _blocks(self) -> list[Block]:
-        return imputations_summary(self._record)
+        *opening, notes = imputations_summary(self._record)
+        if self.ranking is None or self.measures is None:
+            return [*opening, notes]
+        decisions = [*measures_summary(self.measures), *winner_summary(record_of(self.ranking))]
+        return [*opening, *decisions, notes]
 
 
 class Posterior(Handle[PosteriorDraws], Printable):

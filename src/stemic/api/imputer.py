@@ -10,7 +10,7 @@ from stemic.api.models import Fit, Model
 from stemic.api.pickling import StoredEstimator
 from stemic.choice.default_model import DefaultModel, fit_default
 from stemic.choice.filling import fill_from_default, fill_from_fit
-from stemic.choice.relations import Relation
+from stemic.choice.totals import Total
 from stemic.core.errors import StemicError, quoted
 from stemic.core.handle import record_of, wrap
 from stemic.core.notes import Note, doubt, warn_of_doubts
@@ -34,8 +34,8 @@ class Imputer(StoredEstimator, OneToOneFeatureMixin, TransformerMixin, BaseEstim
     Parameters
     ----------
     model : Model, optional
-        By default a chain of the plainest family for each of up to 300 features, with as many
-        predictors as the rows allow. Copies, totals and one-hot codes keep their relation. A
+        By default one is chosen as `impute` chooses it, with a node for each of up to 300
+        features. Copies, totals and one-hot codes keep their relation. A
         feature that cannot be modelled is filled with one value, with a warning; an empty one
         with 0. An array's features are named ``x0``, ``x1`` and so on.
     outcome : str, optional
@@ -183,7 +183,7 @@ class Imputer(StoredEstimator, OneToOneFeatureMixin, TransformerMixin, BaseEstim
         self._default = {
             "numeric": default.numeric,
             "levels": default.levels,
-            "relations": [dataclasses.asdict(relation) for relation in default.relations],
+            "relations": [dataclasses.asdict(total) for total in default.totals],
             "plain_fills": default.plain_fills,
         }
 
@@ -195,7 +195,7 @@ class Imputer(StoredEstimator, OneToOneFeatureMixin, TransformerMixin, BaseEstim
             fit=None if self.fit_ is None else record_of(self.fit_),
             numeric=kept["numeric"],
             levels=kept["levels"],
-            relations=[Relation(**relation) for relation in kept["relations"]],
+            totals=[Total(**total) for total in kept["relations"]],
             plain_fills=kept["plain_fills"],
         )
 

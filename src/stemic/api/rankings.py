@@ -11,12 +11,14 @@ from stemic.api.models import Fit, Model
 from stemic.api.results import Inference, Regression
 from stemic.choice.ranking import Ranked, rank as rank_models
 from stemic.choice.search import SearchPath, search as search_from
-from stemic.choice.suggest import suggest as suggest_models
+from stemic.choice.study import read_study
+from stemic.choice.suggest import suggest as suggest_fits
 from stemic.core.errors import StemicError, check_choice, nearest
 from stemic.core.handle import Handle, record_of, unwrapped, wrap
 from stemic.core.notes import Note, warn_of_doubts
 from stemic.core.seeds import Seed, root_seed
-from stemic.core.text import Block, Printable
+from stemic.core.text import Block, Printable, as_text
+from stemic.display.decisions import measures_summary
 from stemic.display.summaries import ranking_summary, search_summary
 from stemic.estimation.fitted import CRITERIA
 from stemic.model.frames import check_frame
@@ -172,13 +174,24 @@ def _by_name(candidates: Any) -> dict[str, ModelSpec]:
 
 
 class Candidates(dict[str, Model]):
-    """A dict of models that prints as Python. ``notes`` says how they were chosen."""
+    """A dict of models that prints as Python.
 
+    Attributes
+    ----------
+    measures : DataFrame
+        By column: the number ``missing``, the ``measure`` that it was given, and ``why``.
+    notes : list of str
+    """
+
+    measures: pd.DataFrame
     notes: list[Note]
 
     def __repr__(self) -> str:
-        # Each line of a note is a comment, so that a line break in a name cannot become code.
-        lines = [f"# {line}" for note in getattr(self, "notes", []) for line in note.splitlines()]
+        comments = list[str](getattr(self, "notes", []))
+        if hasattr(self, "measures"):
+            comments.insert(0, as_text(measures_summary(self.measures)))
+        # Each line is a comment, so that a line break in a name cannot become code.
+        lines = [f"# {line}".rstrip() for text in comments for line in text.splitlines()]
         lines.append("candidates = {")
         for name, model in self.items():
             lines.append(f"    {literal(name)}: {model!r},".replace("\n", "\n    "))
@@ -194,31 +207,51 @@ def suggest(
     *,
     analysis: Regression | str | None = None,
     columns: Sequence[str] | None = None,
+    measures: Mapping[str, str] | None = None,
     weights: str | None = None,
+    design: Design | None = None,
 ) -> Candidates:
-    """Propose candidates for `rank`, over families, predictor sets and MCAR, MAR and MNAR.
+    """Read each column's measure, and propose a few candidates for `rank`.
+
+    Families, curves, interactions and changing spread are chosen by BIC. An MNAR candidate is
+    offered only where the data speak for it against a flexible MAR rival.
 
     Parameters
     ----------
     data : DataFrame
     outcome : str, optional
-        It is modelled last, on all the other columns if there are rows enough.
+        Its link with every other column is kept, if there are rows enough.
     analysis : Regression or str, optional
         In place of `outcome`. Every candidate holds all its terms.
     columns : list of str, optional
         The columns to use. By default all but identifiers, dates, constants and free text.
+    measures : dict, optional
+        Lines that replace those of the table of measures, such as ``{"race": "category",
+        "pain": "number, bounds=(0, 10)", "code": "unused"}``.
     weights : str, optional
         A column of frequency counts.
+    design : Design, optional
+        A survey's. Its weights and strata are also offered as predictors.
 
     Returns
     -------
     dict of Model
-        It prints as Python that can be pasted and edited, and has ``notes``.
+        It prints as Python that can be pasted and edited, and has ``measures`` and ``notes``.
     """
-    models, notes = suggest_models(
-        data, outcome, analysis=unwrapped(analysis), columns=columns, weights=weights
+    notes: list[Note] = []
+    study = read_study(
+        data,
+        outcome,
+        analysis=unwrapped(analysis),
+        columns=columns,
+        measures=measures,
+        weighting=weighting_of(weights, design),
+        criterion="bic",
+        notes=notes,
     )
-    candidates = Candidates({name: wrap(Model, model) for name, model in models.items()})
+    fits = suggest_fits(study, notes)
+    candidates = Candidates({name: wrap(Model, fit.model) for name, fit in fits.items()})
+    candidates.measures = study.table.decisions()
     candidates.notes = notes
     warn_of_doubts(notes)
     return candidates
@@ -254,6 +287,7 @@ def search(
     analysis: Regression | str | None = None,
     criterion: str = "bic",
     weights: str | None = None,
+    design: Design | None = None,
     max_steps: int = 100,
     seed: Seed = None,
 ) -> Search:
@@ -272,6 +306,7 @@ def search(
         Its terms are put in its outcome's node, and stay there.
     criterion : {"bic", "aic", "aicc"}
     weights : str, optional
+    design : Design, optional
     max_steps : int
     seed : int or numpy.random.Generator, optional
 
@@ -289,7 +324,7 @@ def search(
         data,
         analysis=unwrapped(analysis),
         criterion=criterion,
-        weights=weights,
+        weights=weighting_of(weights, design),
         max_steps=max_steps,
         seed=seed,
     )

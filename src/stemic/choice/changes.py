@@ -1,12 +1,15 @@
 """The single changes that a search may make to a model."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from stemic.choice.column_kinds import Kind, families_for
-from stemic.choice.offers import is_column_or_log, squares_and_products, terms_of
+import numpy as np
+
+from stemic.choice.column_kinds import Column
+from stemic.choice.offers import MOST_IN_PRODUCTS, power_code, terms_of
 from stemic.choice.screening import Screen, cost_of_dropping, is_needed
 from stemic.core.errors import listing
 from stemic.estimation.fitted import Fitted
@@ -27,7 +30,7 @@ class Change:
 
 
 def possible_changes(
-    fit: Fitted, screen: Screen, kinds: dict[str, Kind], required: Required
+    fit: Fitted, screen: Screen, kinds: dict[str, Column], required: Required
 ) -> Iterator[Change]:
     for node in fit.model.nodes:
         optional = [term for term in node.formula.terms if (node.name, term.key) not in required]
@@ -36,7 +39,7 @@ def possible_changes(
         effects = [
             term
             for term in node.formula.terms
-            if is_column_or_log(term) and term.columns[0] in usable
+            if _is_column_or_log(term) and term.columns[0] in usable
         ]
         alternatives = [
             *_additions(fit.model, node, effects, usable),
@@ -57,7 +60,7 @@ def _drops(fit: Fitted, node: NodeSpec, optional: list[Term], criterion: str) ->
             yield Change(f"{node.name}: drop {term.name}", smaller, rise)
 
 
-def _usable_columns(fit: Fitted, node: NodeSpec, kinds: dict[str, Kind]) -> dict[str, Kind]:
+def _usable_columns(fit: Fitted, node: NodeSpec, kinds: dict[str, Column]) -> dict[str, Column]:
     """Find the columns that a node could read without making a cycle, or making it MNAR."""
     descendants = {node.name}
     for other in fit.model.in_order:
@@ -72,27 +75,47 @@ def _usable_columns(fit: Fitted, node: NodeSpec, kinds: dict[str, Kind]) -> dict
 
 
 def _additions(
-    model: ModelSpec, node: NodeSpec, effects: list[Term], usable: dict[str, Kind]
+    model: ModelSpec, node: NodeSpec, effects: list[Term], usable: dict[str, Column]
 ) -> _Alternatives:
     absent = [kind for name, kind in usable.items() if name not in node.formula.columns]
     offers = terms_of(_as_predictor(kind, model) for kind in absent)
-    offers += squares_and_products(effects, usable)
+    offers += _squares_and_products(effects, usable)
     present = {term.key for term in node.formula.terms}
     for term in offers:
         if term.key not in present:
             yield f"add {term.name}", node.with_terms([*node.formula.terms, term])
 
 
-def _as_predictor(kind: Kind, model: ModelSpec) -> str:
+def _as_predictor(kind: Column, model: ModelSpec) -> str:
     """Spell a column on the scale on which its own node has it."""
     family = model.node(kind.name).kind if kind.name in model.modelled else ""
-    if family == "Multinomial" and kind.width == 1:
+    if family == "Multinomial" and kind.levels is None:
         return f"C({quote(kind.name)})"
-    return kind.term(family)
+    if family == "NormalScores":
+        return f"nscore({kind.code})"
+    is_logged = family in ("LogNormal", "Gamma", "BoxCox") and kind.distinct[0] > 0
+    return f"log({kind.code})" if is_logged else kind.code
+
+
+def _is_column_or_log(term: Term) -> bool:
+    match [factor.syntax for factor in term.factors]:
+        case [("col", _)] | [("call", "log" | "nscore", (("col", _),), _)]:
+            return True
+    return False
+
+
+def _squares_and_products(effects: list[Term], usable: dict[str, Column]) -> list[Term]:
+    squares = [
+        power_code(e.code, 2)
+        for e in effects
+        if usable[e.columns[0]].is_ordered and not usable[e.columns[0]].is_nominal
+    ]
+    pairs = itertools.combinations(effects[:MOST_IN_PRODUCTS], 2)
+    return terms_of([*squares, *(f"{a.code}:{b.code}" for a, b in pairs)])
 
 
 def _other_scales(
-    node: NodeSpec, effects: list[Term], optional: list[Term], usable: dict[str, Kind]
+    node: NodeSpec, effects: list[Term], optional: list[Term], usable: dict[str, Column]
 ) -> _Alternatives:
     """Put a positive column's log in place of all its terms, or the column in place of its log."""
     terms = node.formula.terms
@@ -100,9 +123,10 @@ def _other_scales(
         kind = usable[effect.columns[0]]
         replaced = [term for term in terms if term.columns == effect.columns]
         interacts = any(effect.key < term.key for term in terms)
-        if "LogNormal" not in kind.families or interacts or not set(replaced) <= set(optional):
+        is_positive = not kind.is_nominal and kind.distinct[0] > 0
+        if not is_positive or interacts or not set(replaced) <= set(optional):
             continue
-        column, log = terms_of([kind.term(), kind.term("LogNormal")])
+        column, log = terms_of([kind.code, f"log({kind.code})"])
         swapped = log if effect.key == column.key else column
         kept = [term for term in terms if term == effect or term not in replaced]
         kept[kept.index(effect)] = swapped
@@ -110,14 +134,22 @@ def _other_scales(
         yield f"{swapped.name} for {names}", node.with_terms(kept)
 
 
-def _other_families(node: NodeSpec, kinds: dict[str, Kind]) -> _Alternatives:
+def _other_families(node: NodeSpec, kinds: dict[str, Column]) -> _Alternatives:
     is_continuous = node.family.support in CONTINUOUS
     if node.is_missingness or node.event or not (is_continuous or node.family.support == "count"):
         return
     amounts = kinds[node.name].values
     if node.recording.zero is not None or node.recording.where is not None:
         amounts = amounts[(amounts != 0) & (amounts != node.recording.otherwise)]
-    for name in families_for(amounts, is_continuous):
+    for name in _families_for(amounts, is_continuous):
         family = find_family(name)
         if name != node.kind and (node.recording.scale is None or family.dispersion):
             yield f"{name} for {node.kind}", dataclasses.replace(node, family=family)
+
+
+def _families_for(amounts: np.ndarray, is_continuous: bool) -> tuple[str, ...]:
+    if not is_continuous:
+        return ("Poisson", "NegativeBinomial")
+    low, high = np.nanmin(amounts), np.nanmax(amounts)
+    positive = ("LogNormal", "Gamma", "BoxCox") if low > 0 else ()
+    return ("Normal", *positive, *(("Beta",) if low > 0 and high < 1 else ()), "StudentT")

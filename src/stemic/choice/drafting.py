@@ -1,345 +1,299 @@
-"""Draft each column's node, and join the nodes into candidates."""
+"""Draft one node: its predictors, their curves and products, its spread and its zeros."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
-from stemic.choice.column_kinds import Kind, association, without_redundant
-from stemic.choice.offers import is_main_effect, squares_and_products
-from stemic.choice.screening import Screen, cost_of_dropping, is_needed
-from stemic.core.errors import StemicError, listing, quoted
-from stemic.core.notes import Note, doubt, remark
-from stemic.core.seeds import stream
-from stemic.estimation.stochastic_em import run_until, start_chain
-from stemic.formula.parsing import Factor, Term, parse, quote
-from stemic.model.bound import learn_and_bind
-from stemic.model.frames import Values, labels_of
-from stemic.model.graph import ModelSpec, make_model
-from stemic.model.specification import NodeSpec, make_node
-from stemic.regression.specification import RegressionSpec
+from stemic.choice.measures import Kind
+from stemic.choice.offers import Offer, powers, products
+from stemic.choice.predictors import Predictors
+from stemic.choice.stepwise import Equation, Law, Stepwise, design_of
 
-_LEAST_EVENTS = 15  # missing values, and observed ones, for a Missing node
-_MOST_INDICATORS = 4
-_MOST_PREDICTORS = 25
-_ROWS_A_COEFFICIENT = 8
-_ROWS_AN_OUTCOME_COEFFICIENT = 2  # twice that for a discrete outcome
-_SLOW_FAMILY = 6.0  # the BIC by which another family must beat Normal and LogNormal
-_FILL_ITERATIONS = 32
-_MOST_EFFORT = 200  # integration points a row, beyond which a candidate takes minutes
+# Prices, in units of deviance. A main effect costs little, since leaving one out biases analyses.
+_PRICE_OF_MAIN_EFFECT = 2.0
+_PRICE_OF_OTHER_SCALE = 3.0
+_PRICE_OF_INTEGRATING = 8.0  # of a term that takes the closed form from the likelihood
+
+_ROWS_A_BEND = 10  # for each coefficient, below which a better shape cannot be told from chance
+_MOST_BENDS = 15  # coefficients
+_HIGHEST_POWER = 3
+_MOST_EXTRAPOLATION = 12.0  # see `Stepwise.extrapolation`
+_LEAST_IN_CELL = 8  # rows, for a spread or a product of indicators
+_SPARE_COMPLETE_ROWS = 5
+_ROWS_WITHOUT_COMPLETE_ONES = 8  # a coefficient
+_MOST_SPREAD_TERMS = 4
 
 
-def _must_be_positive(name: str, factor: Factor) -> bool:
-    """Whether a factor takes the log or the root of a column, or divides by it."""
-    match factor.syntax:
-        case ("call", "log" | "log2" | "log10" | "log1p" | "sqrt", (part, *_), _) | (
-            "div",
-            _,
-            part,
-        ):
-            if name in dataclasses.replace(factor, syntax=part).columns:
-                return True
-    match factor.syntax:
-        case ("col" | "const", _):
-            return False
-        case ("call", _, arguments, _):
-            parts = arguments[:1]
-        case (_, *operands):
-            parts = tuple(operands)
-    return any(_must_be_positive(name, dataclasses.replace(factor, syntax=part)) for part in parts)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Request:
+    """What one predictor of a node is to be drafted from.
+
+    Attributes
+    ----------
+    name
+        The node's column.
+    earlier
+        The columns that it may read.
+    linked
+        Those of them that it keeps however weak they seem, if there is room.
+    required
+        Terms that it has in any case.
+    room
+        The most coefficients for main effects.
+    is_gaussian
+        Whether the node is normal, so that linear terms in missing values need no quadrature.
+    """
+
+    name: str
+    equations: Sequence[Equation]
+    earlier: Sequence[str]
+    linked: Collection[str]
+    required: Sequence[Offer] = ()
+    room: float
+    is_gaussian: bool
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Draft:
+    """A node's terms, those of its spread, and the precision that these give each recorded row."""
+
+    terms: list[Offer]
+    scale: list[Offer] = field(default_factory=list)
+    precisions: np.ndarray | float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Drafter:
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        weights: str | None,
-        kinds: dict[str, Kind],
-        outcome: str | None,
-        regression: RegressionSpec | None,
-        notes: list[Note],
-    ) -> None:
-        self.frame, self.weights, self.outcome, self.regression, self.notes = (
-            frame,
-            weights,
-            outcome,
-            regression,
-            notes,
-        )
-        self.event = regression.event if regression else None
-        self.required = list(regression.formula_for_imputing.terms) if regression else []
-        self.kinds = without_redundant(
-            kinds, regression.columns if regression else [outcome or ""], notes
-        )
-        others = [kind for name, kind in self.kinds.items() if name not in (outcome, self.event)]
-        self.complete = [kind.name for kind in others if not kind.missing.any()]
-        self.order = [
-            k.name for k in sorted(others, key=lambda k: k.missing.sum()) if k.missing.any()
-        ]
-        self.order += [outcome] if outcome else []
-        if not self.order:
-            raise StemicError(
-                "No usable column has a missing value. Name an outcome=, or check how missing "
-                "values are coded."
-            )
-        self.counts = (
-            np.ones(len(frame))
-            if weights is None
-            else frame[labels_of(frame)[str(weights)]].to_numpy(float)
-        )
-        self.plain = {name: self._options(name)[0] for name in self.order}
-        self.screen = Screen(frame, weights, self._fill(self._full), "bic")
-        # Imputations from a linear model dilute curvature, so screen again with what was found.
-        self.screen = Screen(frame, weights, self._fill(self._selected), "bic")
+    predictors: Predictors
+    penalty: float  # of the criterion, for one parameter
+    may_integrate: bool  # whether terms may take away the closed form
 
-    def _options(self, name: str) -> tuple[str, ...]:
-        """The families that suit a column, and the analysis's use of it."""
-        families = self.kinds[name].families
-        if self.regression is not None and name == self.outcome:
-            family = {"cox": "Weibull", "poisson": "Poisson"}.get(self.regression.family)
-            if family == "Poisson":
-                return ("Poisson", "NegativeBinomial")
-            if family or (self.regression.logged and "LogNormal" in families):
-                return (family or "LogNormal",)
-            return families if self.kinds[name].missing.any() else families[:1]
-        factors = [f for term in self.required for f in term.factors if name in f.columns]
-        if any(f.syntax[:2] == ("call", "C") for f in factors) and families[0] != "Bernoulli":
-            return ("Multinomial",) if families[0] != "Ordinal" else families
-        if any(_must_be_positive(name, factor) for factor in factors):
-            return tuple(f for f in families if f not in ("Normal", "StudentT")) or families
-        return families
-
-    def _node(self, name: str, family: str, terms: Sequence[Term]) -> NodeSpec:
-        options = {"event": self.event} if family == "Weibull" and self.event else {}
-        return make_node(family, f"{quote(name)} ~ 1", **options).with_terms(
-            {t.key: t for t in terms}.values()
+    def draft(self, request: Request, is_curved: bool) -> Draft:
+        effects = self.main_effects(request)
+        if not is_curved or not effects:
+            return Draft(terms=effects)
+        effects = self.rescaled(request, effects)
+        bends = self.bent(request, effects, [])
+        scale, precisions = (
+            self.spread(request, effects + bends) if request.is_gaussian else ([], 1)
         )
+        if not scale:
+            return Draft(terms=effects + bends)
+        weighted = [dataclasses.replace(request.equations[0], precisions=precisions)]
+        bends = self.bent(dataclasses.replace(request, equations=weighted), effects, bends)
+        return Draft(terms=effects + bends, scale=scale, precisions=precisions)
 
-    def _terms(
-        self, target: np.ndarray, names: Sequence[str], families: dict[str, str], room: float
-    ) -> list[Term]:
-        """Main effects of the columns most related to the target, up to `room` coefficients."""
-        kept, room = set[str](), max(room, 1)
-        for name in sorted(names, key=lambda name: -association(target, self.kinds[name].values)):
-            if self.kinds[name].width <= room:
-                kept, room = kept | {name}, room - self.kinds[name].width
-        codes = [self.kinds[name].term(families.get(name, "")) for name in names if name in kept]
-        return list(parse(f"y ~ {' + '.join(codes) or 1}").terms)
+    def main_effects(self, request: Request) -> list[Offer]:
+        """Take each earlier column on its first scale, the most telling first, up to the room."""
+        covered = {name for offer in request.required for name in offer.columns}
+        offers = []
+        for name in request.earlier:
+            column = self.predictors.table.columns[name]
+            if name not in covered and column.kind is not Kind.DERIVED:
+                offers += self._whole_or_by_level(name, request)
+        if not offers:
+            return list(request.required)
+        fit = Stepwise(request.equations, offers, request.required)
+        is_crowded = sum(offer.width for offer in fit.offers) > request.room
+        separating = {offer for offer in offers if _separates(offer, request.equations)}
 
-    def _full(self, name: str, families: dict[str, str]) -> NodeSpec:
-        kind, earlier = self.kinds[name], self.complete + self.order[: self.order.index(name)]
-        required = self.required if name == self.outcome else []
-        earlier = [c for c in earlier if not any(c in term.columns for term in required)]
-        rows = self.counts @ ~kind.missing / kind.width
-        room = min(rows / _ROWS_A_COEFFICIENT, _MOST_PREDICTORS)
-        if name == self.outcome:  # a column left out here is imputed as unrelated to the outcome
-            room = rows / _ROWS_AN_OUTCOME_COEFFICIENT / (1 if kind.continuous else 2)
-            room = min(room - len(required), 2 * _MOST_PREDICTORS)
-        terms = required + self._terms(kind.values, earlier, families, room)
-        return self._node(name, families[name], terms)
+        def price(offer: Offer) -> float:
+            slopes = offer.width * len(request.equations)
+            is_linked = not offer.columns.isdisjoint(request.linked)
+            if offer in separating:
+                return self.penalty * slopes
+            if is_linked and not is_crowded:
+                return -1.0
+            if not is_linked and offer.cells and not request.is_gaussian:
+                return self.penalty * slopes + self._surcharge(offer, request)
+            return _PRICE_OF_MAIN_EFFECT * slopes
 
-    def _fill(self, node_for: Callable[[str, dict[str, str]], NodeSpec]) -> Values:
-        """Impute once from the plainest families, within each column's observed range."""
-        binding = learn_and_bind(
-            make_model(*(node_for(name, self.plain) for name in self.order)),
-            self.frame,
-            self.weights,
-        )
-        parameters, rng = binding.parameters, stream(0)
-        chain = start_chain(binding.problem, parameters.start, parameters.free, rng, warm=False)
-        theta = run_until(chain, rng, np.inf, _FILL_ITERATIONS).trace[-1]
-        drawn = binding.draw(theta, np.arange(len(self.frame)), 0)
-        return {
-            c: v.clip(np.nanmin(binding.values[c]), np.nanmax(binding.values[c]))
-            for c, v in drawn.items()
+        def allows(offer: Offer, surplus: float) -> bool:
+            width = fit.width + offer.width
+            return width <= request.room and self._is_determined([*fit.chosen, offer], request)
+
+        fit.forward(price, allows)
+        fit = Stepwise(request.equations, offers, fit.chosen)
+        fit.forward(price, allows)
+        fit.backward(price, kept=request.required)
+        return [offer for offer in (*request.required, *offers) if offer in fit.chosen]
+
+    def _whole_or_by_level(self, name: str, request: Request) -> list[Offer]:
+        """A category enters level by level if some of its levels lack rows, or room."""
+        first = self.predictors.scales(name)[:1]
+        column = self.predictors.table.columns[name]
+        if column.is_continuous:
+            return first + self.predictors.flags(name)
+        if not first or not column.is_nominal:
+            return first
+        at_level = first[0].matrix[request.equations[0].rows].sum(axis=0)
+        has_all = at_level.all() and at_level.sum() < len(request.equations[0].rows)
+        has_all &= first[0].width == len(column.distinct) - 1
+        fits = first[0].width <= max(request.room / 2, 1)
+        return first if has_all and fits else self.predictors.flags(name)
+
+    def _is_determined(self, terms: list[Offer], request: Request) -> bool:
+        """A node that can fit its few complete rows exactly has no maximum."""
+        columns = self.predictors.table.columns
+        rows = self.predictors.rows[request.equations[0].rows]
+        gaps = np.array([columns[name].missing[rows] for term in terms for name in term.columns])
+        width = sum(term.width for term in terms)
+        complete = request.equations[0].weights @ ~gaps.any(axis=0)
+        typical = request.equations[0].weights @ (1 - gaps.mean(axis=0)) ** 2
+        enough = min(2 * width + 1, width + _SPARE_COMPLETE_ROWS)
+        return bool(complete >= enough or typical >= _ROWS_WITHOUT_COMPLETE_ONES * width)
+
+    def _surcharge(self, offer: Offer, request: Request) -> float:
+        if offer.is_linear and (request.is_gaussian or not offer.cells):
+            return 0.0
+        return _PRICE_OF_INTEGRATING if self.may_integrate else math.inf
+
+    def rescaled(self, request: Request, effects: list[Offer]) -> list[Offer]:
+        """Put each column on the scale that fits best."""
+        rivals = {
+            effect: self.predictors.scales(name)
+            for effect in effects
+            for name in effect.columns
+            if effect in self.predictors.scales(name)[:1] and self.predictors.scales(name)[1:]
         }
+        if not rivals:
+            return effects
+        fit = Stepwise(request.equations, [o for each in rivals.values() for o in each], effects)
+        unseen = self._rows_to_impute(request)
+        chosen = {}
+        for effect, scales in rivals.items():
+            fit.drop(effect)
+            best = fit.gain(effect)
+            for other in scales[1:]:
+                gain = fit.gain(other) - _PRICE_OF_OTHER_SCALE - self._surcharge(other, request)
+                if gain > best and fit.extrapolation(other, unseen) < _MOST_EXTRAPOLATION:
+                    best = gain
+                    chosen[effect] = other
+            fit.add(chosen.get(effect, effect))
+        return [chosen.get(effect, effect) for effect in effects]
 
-    def _prune(self, node: NodeSpec, kept: Sequence[Term] = ()) -> NodeSpec:
-        while (fit := self.screen.fit(node)) is not None:
-            costs = {
-                t: c
-                for t, c in cost_of_dropping(fit, node, "bic").items()
-                if c < 0 and t not in kept and not is_needed(t, node)
-            }
-            if not costs:
-                break
-            weakest = min(costs, key=costs.__getitem__)
-            node = node.with_terms(term for term in node.formula.terms if term != weakest)
-        return node
+    def bent(self, request: Request, effects: list[Offer], bends: list[Offer]) -> list[Offer]:
+        """Choose the powers, levels and products that the criterion wants, starting at `bends`."""
+        rows = request.equations[0].weights.sum() / len(request.equations)
+        width = sum(effect.width for effect in effects)
+        room = min(rows / _ROWS_A_BEND, width + _MOST_BENDS, 2 * request.room)
+        if not effects or room < width + 1:
+            return []
+        plain = Stepwise(request.equations, [], effects)
+        strong = sorted(effects, key=lambda effect: -plain.loss(effect) / effect.width)
+        offers = [offer for offer in self._bends(request, strong) if not plain.has(offer.code)]
+        offers = [o for o in offers if all(o.code != bend.code for bend in bends)]
+        fit = Stepwise(request.equations, offers, [*effects, *bends])
+        unseen = self._rows_to_impute(request)
+        # The best of many offers has a head start, which this takes back.
+        margin = MARGIN * math.log(len(offers) + 1)
 
-    def _has_room(self, node: NodeSpec) -> bool:
-        """Whether rows are enough to tell a better shape from chance."""
-        fit = self.screen.fit(node)
-        return fit is not None and fit.nobs >= _ROWS_A_COEFFICIENT * fit.n_params
+        def price(offer: Offer) -> float:
+            slopes = offer.width * len(request.equations)
+            return self.penalty * slopes + margin + self._surcharge(offer, request)
 
-    def _bend(self, node: NodeSpec) -> NodeSpec:
-        """Add the squares and products of the strongest terms that plainly improve the fit."""
-        fit = self.screen.fit(node)
-        costs = cost_of_dropping(fit, node, "bic") if fit and self._has_room(node) else {}
-        effects = [term for term in costs if is_main_effect(term) and not math.isnan(costs[term])]
-        strong = sorted(effects, key=lambda term: -costs[term])[:6]
-        offers = squares_and_products(strong, self.kinds)
-        # The best of many offers has a head start, which the margin takes back.
-        margin, score = 2 * math.log(len(offers) + 1), self.screen.score
-        while offers and self._has_room(node):
-            trials = {term: node.with_terms([*node.formula.terms, term]) for term in offers}
-            offers = [term for term in offers if score(trials[term]) < score(node)]
-            offers.sort(key=lambda term: score(trials[term]))
-            if not offers or score(trials[offers[0]]) >= score(node) - margin:
-                break
-            node = trials[offers.pop(0)]
-        return node
+        def allows(offer: Offer, surplus: float) -> bool:
+            if fit.width + offer.width > room or _separates(offer, request.equations):
+                return False
+            if _smallest_cell(offer, request.equations[0]) < _LEAST_IN_CELL:
+                return False
+            reach = fit.extrapolation(offer, unseen)
+            return reach < _MOST_EXTRAPOLATION and surplus > (reach - 1) * offer.width
 
-    def _selected(self, name: str, families: dict[str, str]) -> NodeSpec:
-        node = self._full(name, families)
-        if name != self.outcome:
-            return self._prune(node)
-        return self._prune(self._bend(node), self.required) if self.regression else self._bend(node)
+        fit.forward(price, allows)
+        fit.backward(price, kept=effects)
+        return [offer for offer in fit.chosen if offer not in effects]
 
-    def _best_families(self, slow: bool) -> dict[str, str]:
-        families = dict(self.plain)
-        for name in self.order:
-            node = self._selected(name, families)
-            terms, roomy = node.formula.terms, self._has_room(node)
-            scores = {
-                family: self.screen.score(self._node(name, family, terms))
-                + _SLOW_FAMILY * (family not in (self.plain[name], "LogNormal"))
-                for family in self._options(name)
-                if (slow and roomy) or family in (self.plain[name], "LogNormal")
-            }
-            families[name] = min(scores, key=scores.__getitem__)
-        return families
+    def _bends(self, request: Request, strong: list[Offer]) -> list[Offer]:
+        columns = self.predictors.table.columns
+        codes = {o.code for e in strong for c in e.columns for o in self.predictors.scales(c)}
+        simple = [effect for effect in strong if effect.code in codes or effect.is_indicator]
+        offers = list(products(simple))
+        for effect in simple:
+            if not effect.is_indicator and len(effect.columns) == 1:
+                (name,) = effect.columns
+                offers += powers(effect, min(_HIGHEST_POWER, len(columns[name].distinct) - 2))
+                offers += self.predictors.flags(name)
+        for name in request.earlier:
+            if columns[name].kind is Kind.DERIVED:
+                offers += self.predictors.scales(name)[:1]
+        return offers
 
-    def _indicators(self) -> list[str]:
-        """The columns with enough missing values to model, one for each distinct pattern."""
-        lacking = {name: self.counts @ self.kinds[name].missing for name in self.order}
-        enough = [
-            name
-            for name in self.order
-            if min(lacking[name], self.counts.sum() - lacking[name]) >= _LEAST_EVENTS
-        ]
-        distinct = {self.kinds[name].missing.tobytes(): name for name in enough}.values()
-        chosen = sorted(distinct, key=lacking.__getitem__)[-_MOST_INDICATORS:]
-        if left := [name for name in self.order if lacking[name] and name not in chosen]:
-            self.notes.append(
-                remark(
-                    "missingness not modelled",
-                    f"Every candidate takes {quoted(left)} to be missing at random.",
-                    f"A Missing node is suggested for at most {_MOST_INDICATORS} columns, "
-                    f"each with {_LEAST_EVENTS} or more missing values and a pattern of its "
-                    "own.",
-                )
-            )
-        return chosen
-
-    def _mechanisms(
-        self, indicators: list[str], families: dict[str, str], select: bool
-    ) -> dict[str, list[NodeSpec]]:
-        nodes: dict[str, list[NodeSpec]] = {"MCAR": [], "MAR": []}
-        observed = [name for name, kind in self.kinds.items() if not kind.missing.any()]
-        for i, name in enumerate(indicators):
-            kind, blank = self.kinds[name], make_node("Missing", f"{quote(name)} ~ 1")
-            chance = self._prune(
-                make_node(
-                    "Missing",
-                    f"{quote(name)} ~ "
-                    f"{' + '.join(f'missing({quote(c)})' for c in indicators[:i]) or 1}",
-                )
-            )
-            events = min(self.counts @ kind.missing, self.counts @ ~kind.missing)
-            room = min(events / _ROWS_A_COEFFICIENT, _MOST_PREDICTORS)
-            mar = blank.with_terms(
-                [
-                    *chance.formula.terms,
-                    *self._terms(kind.missing * 1.0, observed, families, room),
-                ]
-            )
-            mar = self._prune(mar, chance.formula.terms) if select else mar
-            nodes["MCAR"].append(chance)
-            nodes["MAR"].append(mar)
-        return nodes if indicators else {"MAR": []}
-
-    def _is_quick(self, model: ModelSpec) -> bool:
-        try:
-            return learn_and_bind(model, self.frame, self.weights).problem.effort <= _MOST_EFFORT
-        except StemicError:  # which the ranking will report
-            return True
-
-    def _mnar(self, mar: ModelSpec, families: dict[str, str], label: str) -> ModelSpec | None:
-        """Let columns affect their own missingness: all, or the most incomplete if that is slow."""
-        nodes = [
-            node.with_terms(
-                [*node.formula.terms, *parse(f"y ~ {kind.term(families[kind.name])}").terms]
-            )
-            for node in mar.nodes
-            if node.is_missingness and (kind := self.kinds[node.column]).width == 1
-        ]
-        if not nodes or self._is_quick(mar.replace(*nodes)):
-            return mar.replace(*nodes) if nodes else None
-        quick = self._is_quick(mar.replace(nodes[-1]))
-        outcome = f"lets only {nodes[-1].column!r} be MNAR" if quick else "is left out"
-        finding = f"To keep the ranking quick, {label!r} {outcome}."
-        advice = "Add a column to its own Missing node to try more, or use st.sensitivity."
-        self.notes.append(remark("MNAR limited", finding, advice))
-        return mar.replace(nodes[-1]) if quick else None
-
-    def _affordable_families(self) -> dict[str, str]:
-        best = self._best_families(slow=True)
-        slow = [c for c in best if best[c] not in (self.plain[c], "LogNormal")]
-        if not slow or self._is_quick(make_model(*(self._full(name, best) for name in self.order))):
-            return best
-        self.notes.append(
-            remark(
-                "slow family",
-                f"{listing(f'{best[name]} for {name!r}' for name in slow)} would fit "
-                "better, but take minutes.",
-                "Try that with model.replace.",
-            )
+    def spread(self, request: Request, terms: list[Offer]) -> tuple[list[Offer], np.ndarray]:
+        """Choose terms for the log of a normal node's spread. Return each row's precision too."""
+        (equation,) = request.equations
+        rows = len(self.predictors.rows)
+        residuals = equation.y - equation.predictor(design_of(terms, rows))
+        squares = Equation(
+            law=Law.SQUARES,
+            rows=equation.rows,
+            y=residuals**2 / np.average(residuals**2, weights=equation.weights),
+            weights=equation.weights,
         )
-        return self._best_families(slow=False)
+        offers = [
+            offer
+            for offer in terms
+            if len(offer.columns) == 1 and not offer.builds_on and _can_spread(offer, equation)
+        ]
+        room = equation.weights.sum() / _ROWS_A_BEND - sum(term.width for term in terms)
+        nonlinear = dataclasses.replace(request, is_gaussian=False)
+        unseen = self._rows_to_impute(request)
+        margin = MARGIN * math.log(len(offers) + 1)
 
-    def _report_omissions(self) -> None:
-        if self.outcome is None:
-            return
-        used = self._full(self.outcome, self.plain).formula.columns
-        if left := [c for c in self.complete + self.order[:-1] if c not in used]:
-            self.notes.append(
-                doubt(
-                    "no room",
-                    f"The node of {self.outcome!r} has no room for {quoted(left)}, so "
-                    "imputations will weaken any link between them.",
-                    "Name the terms you need in analysis=.",
-                )
-            )
+        def price(offer: Offer) -> float:
+            return self.penalty * offer.width + margin + self._surcharge(offer, nonlinear)
 
-    def candidates(self) -> dict[str, ModelSpec]:
-        best, indicators = self._affordable_families(), self._indicators()
-        self._report_omissions()
-        changed = {best[name] for name in best if best[name] != self.plain[name]}
-        shape = (
-            "skewed"
-            if changed & {"LogNormal", "Gamma", "BoxCox", "Beta"}
-            else "heavy-tailed"
-            if "StudentT" in changed
-            else "flexible"
-        )
-        found: dict[ModelSpec, str] = {}
-        for (label, families), select in itertools.product(
-            (("normal" if "Normal" in self.plain.values() else "plain", self.plain), (shape, best)),
-            (False, True),
-        ):
-            nodes = [
-                (self._selected if select else self._full)(name, families) for name in self.order
-            ]
-            for mechanism, selection in self._mechanisms(indicators, families, select).items():
-                model, terms = make_model(*nodes, *selection), "selected" if select else "all"
-                if select or mechanism == "MAR":
-                    found.setdefault(model, f"{label} {mechanism}, {terms} terms")
-                if select and mechanism == "MAR" and (changed or families is self.plain):
-                    name = f"{label} MNAR, selected terms"
-                    if mnar := self._mnar(model, families, name):
-                        found.setdefault(mnar, name)
-        return {name: model for model, name in found.items()}
+        chosen: list[Offer] = []
+        while offers and len(chosen) < _MOST_SPREAD_TERMS:  # one a fit, as the weights move far
+            fit = Stepwise([squares], offers, chosen)
+            best = max(offers, key=lambda offer: fit.gain(offer) - price(offer))
+            if not fit.gain(best) > price(best):
+                break
+            offers.remove(best)
+            is_near = fit.extrapolation(best, unseen) < _MOST_EXTRAPOLATION / 3
+            chosen += [best] if is_near and fit.width + best.width <= room else []
+        return chosen, np.exp(-squares.predictor(design_of(chosen, rows)))
+
+    def _rows_to_impute(self, request: Request) -> np.ndarray:
+        missing = self.predictors.table.columns[request.name].missing
+        return np.flatnonzero(missing[self.predictors.rows])
+
+
+import os
+
+MARGIN = float(os.environ.get("MARGIN", 1))
+_PRICE_OF_MAIN_EFFECT = float(os.environ.get("MAIN", 2))
+_PRICE_OF_INTEGRATING = float(os.environ.get("INTEG", 8))
+
+
+def _cells_of(offer: Offer, equation: Equation) -> np.ndarray:
+    """[row, level]: an indicator's levels, with the reference."""
+    indicators = offer.matrix[equation.rows]
+    return np.column_stack([1 - indicators.sum(axis=1), indicators])
+
+
+def _smallest_cell(offer: Offer, equation: Equation) -> float:
+    """The fewest rows on which any of a term's coefficients rests."""
+    return float((equation.weights @ (offer.matrix[equation.rows] != 0)).min())
+
+
+def _separates(offer: Offer, equations: Sequence[Equation]) -> bool:
+    """Whether some level of an indicator has only one outcome, which no finite slope would give."""
+    for equation in equations:
+        if offer.is_indicator and equation.law in (Law.BINARY, Law.EVENTS):
+            cells = _cells_of(offer, equation)
+            are_all = equation.law is Law.BINARY and not ((1 - equation.y) @ cells).all()
+            if are_all or not (equation.y @ cells).all():
+                return True
+    return False
+
+
+def _can_spread(offer: Offer, equation: Equation) -> bool:
+    """A level whose values are few or mostly tied could have its spread shrink to nothing."""
+    if not offer.is_indicator:
+        return offer.width == 1
+    cells = _cells_of(offer, equation).T > 0
+    return all(len(np.unique(equation.y[rows])) >= _LEAST_IN_CELL for rows in cells)

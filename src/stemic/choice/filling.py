@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.choice.default_model import DefaultModel
-from stemic.choice.relations import deduce, reconcile, to_levels
+from stemic.choice.totals import deduce, reconcile, to_levels
 from stemic.core.errors import quoted
 from stemic.core.notes import Note, doubt
 from stemic.estimation.fitted import Fitted
@@ -54,16 +54,16 @@ def fill_from_default(
     """Fill every column. No observed value is changed."""
     evidence = _without_new_levels(model, frame, notes)
     numbers = {name: read_numbers(evidence[name], name) for name in model.numeric}
-    known = deduce(model.relations, numbers, model.levels)
+    known = deduce(model.totals, numbers, model.levels)
     for name, column in known.items():
         evidence[name] = column
     filled = evidence if model.fit is None else fill_from_fit(model.fit, evidence, (), root)
 
-    computed = {relation.column for relation in model.relations}
+    computed = {total.column for total in model.totals}
     values = {name: filled[name].to_numpy(float, copy=True) for name in model.numeric}
     for name in (values.keys() & model.levels.keys()) - computed:
         values[name] = to_levels(values[name], model.levels[name])
-    reconcile(model.relations, known, values, model.levels)
+    reconcile(model.totals, known, values, model.levels)
 
     result = frame.copy()
     incomplete = [name for name in frame if is_missing(frame[name]).any()]
@@ -91,7 +91,7 @@ def fill_from_default(
 def _without_new_levels(
     model: DefaultModel, frame: pd.DataFrame, notes: list[Note]
 ) -> pd.DataFrame:
-    """Set aside the levels that the fit never met, and so can draw nothing from."""
+    """Set aside the levels and signs that the fit never met, and so can draw nothing from."""
     evidence = frame.copy()
     names = []
     for name, levels in model.levels.items():
@@ -102,10 +102,21 @@ def _without_new_levels(
         if is_new.any():
             evidence[name] = column.mask(is_new)
             names.append(name)
+    for name, lowest in _lowest_values(model).items():
+        is_new = read_numbers(frame[name], name) <= lowest
+        if is_new.any():
+            evidence[name] = frame[name].mask(is_new)
+            names.append(name)
     if names:
         finding = f"Some levels of {quoted(names)} were not in the data that were fitted."
         notes.append(doubt("new level", finding, "They were kept, but inform no imputation."))
     return evidence
+
+
+def _lowest_values(model: DefaultModel) -> dict[str, float]:
+    """The value that each continuous column's family stays above."""
+    blocks = model.fit.parameters.blocks if model.fit else []
+    return {b.node.column: b.response.transformation.lower for b in blocks if b.response.continuous}
 
 
 def _with_numbers(column: pd.Series, name: str, fills: Any, is_binary: bool) -> pd.Series:

@@ -1,7 +1,7 @@
 """Rank candidate models by an observed-data criterion."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +24,6 @@ from stemic.formula.parsing import Term
 from stemic.model.bound import learn_and_bind
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
-from stemic.model.survey import SurveyDesign
 from stemic.model.units import Weighting
 
 _LEAST_DIFFERENCE = 1e-3  # of two criteria: less is within the precision of a maximum
@@ -88,12 +87,25 @@ def rank(
     if not fits:
         raise _none_fitted(failures)
     notes = [_note_added(node, names) for node, names in receivers.items()]
-    if isinstance(weights, SurveyDesign) and criterion != "aic":
+    return rank_fits(fits, criterion=criterion, root=root, failures=failures, notes=notes)
+
+
+def rank_fits(
+    fits: dict[str, Fitted],
+    *,
+    criterion: str,
+    root: int,
+    failures: dict[str, str] | None = None,
+    notes: Sequence[Note] = (),
+) -> Ranked:
+    """Rank fits of the same data."""
+    notes = list(notes)
+    if next(iter(fits.values())).sandwich is not None and criterion != "aic":
         criterion = "aic"
         finding = "Under a survey's design, candidates are ranked by the design-based AIC."
         notes.append(remark("design-based AIC", finding, "Plain criteria do not hold there."))
     check_same_deductions(fits)
-    return _ranked(_separate(fits, criterion, root), failures, criterion, root, notes)
+    return _ranked(_separate(fits, criterion, root), failures or {}, criterion, root, notes)
 
 
 def _attempt(

@@ -15,19 +15,31 @@ from stemic.model.graph import make_model
 from stemic.model.layout import learn
 from stemic.model.reading import read_dataset
 from stemic.model.specification import NodeSpec
+from stemic.model.survey import SurveyDesign
+from stemic.model.units import Weighting, read_units
 
-_MOST_ROWS = 10_000  # a sample this large finds any term that matters for imputation
+_MOST_ROWS = 5_000  # a sample this large finds any term that matters for imputation
+
+
+def screened_rows(weights: np.ndarray) -> np.ndarray:
+    """The rows that count, or a sample of them."""
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(weights))[:_MOST_ROWS])
 
 
 class Screen:
-    """Fits single nodes to the rows in which their response is observed, with predictors filled."""
+    """Fits single nodes to the rows in which their response is observed, with predictors filled.
+
+    `filled` holds columns in the `screened_rows`.
+    """
 
     def __init__(
-        self, frame: pd.DataFrame, weights: str | None, filled: Values, criterion: str
+        self, frame: pd.DataFrame, weighting: Weighting, filled: Values, criterion: str
     ) -> None:
-        self._rows = np.sort(np.random.default_rng(0).permutation(len(frame))[:_MOST_ROWS])
+        self._rows = screened_rows(read_units(frame, weighting).weights)
         self._frame = frame
-        self._weights = weights
+        self._weights = weighting
+        if isinstance(weighting, SurveyDesign):  # some rows alone could leave a stratum one PSU
+            self._weights = SurveyDesign(weights=weighting.weights) if weighting.weights else None
         self._filled = filled
         self.criterion = criterion
         self._gaps = frame.isna().rename(columns=str)
@@ -43,10 +55,11 @@ class Screen:
         return self._fits[node]
 
     def _fit(self, node: NodeSpec) -> Fitted:
-        rows = self._rows
+        kept = np.ones(len(self._rows), dtype=bool)
         if not node.is_missingness:
-            rows = rows[~self._gaps[node.column].to_numpy()[rows]]
-        filled = {name: values[rows] for name, values in self._filled.items()}
+            kept = ~self._gaps[node.column].to_numpy()[self._rows]
+        rows = self._rows[kept]
+        filled = {name: values[kept] for name, values in self._filled.items()}
         model = make_model(node)
         schema = Schema()
         data = read_dataset(model, self._frame.take(rows), schema, self._weights)

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from stemic.choice.changes import Required, possible_changes
-from stemic.choice.column_kinds import Kind, read_kinds
+from stemic.choice.column_kinds import Column
 from stemic.choice.ranking import numerical_margin
-from stemic.choice.screening import Screen
-from stemic.choice.suggest import as_regression
+from stemic.choice.screening import Screen, screened_rows
+from stemic.choice.study import as_regression
+from stemic.choice.table import read_columns
 from stemic.core.errors import StemicError, check_choice, check_count, quoted
 from stemic.core.notes import Note, remark
 from stemic.core.seeds import Seed, root_seed
@@ -20,9 +20,11 @@ from stemic.core.workers import one_blas_thread, progress
 from stemic.estimation.fitted import CRITERIA, Fitted, fit_binding
 from stemic.estimation.maximise import Settings
 from stemic.model.bound import learn_and_bind
-from stemic.model.frames import check_frame, labels_of
+from stemic.model.frames import check_frame
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
+from stemic.model.survey import SurveyDesign
+from stemic.model.units import Weighting, read_units, weighting_columns
 from stemic.regression.specification import RegressionSpec
 
 # Screening is rough, so a change that it expects to raise the criterion by less is still fitted.
@@ -49,7 +51,7 @@ def search(
     *,
     analysis: RegressionSpec | str | None = None,
     criterion: str = "bic",
-    weights: str | None = None,
+    weights: Weighting = None,
     max_steps: int = 100,
     seed: Seed = None,
 ) -> SearchPath:
@@ -58,6 +60,10 @@ def search(
     frame = check_frame(data).copy()
     root = root_seed(seed)
     notes: list[Note] = []
+    if isinstance(weights, SurveyDesign) and criterion != "aic":
+        criterion = "aic"
+        finding = "Under a survey's design, the search follows the design-based AIC."
+        notes.append(remark("design-based AIC", finding, "Plain criteria do not hold there."))
     model, required = _with_analysis(model, as_regression(analysis), notes)
     start = fit_binding(learn_and_bind(model, frame, weights), Settings(), root)
     with one_blas_thread(), progress(None, "Changes tried") as bar:
@@ -85,8 +91,8 @@ class _Descent:
     """Screens changes on a completed data set, and fits the promising ones in full."""
 
     frame: pd.DataFrame
-    weights: str | None
-    kinds: dict[str, Kind]
+    weights: Weighting
+    kinds: dict[str, Column]
     required: Required
     criterion: str
     root: int
@@ -104,7 +110,8 @@ class _Descent:
                 yield step
 
     def _screen(self, fit: Fitted) -> Screen:
-        completed = fit.binding.draw(fit.theta, np.arange(len(self.frame)), self.root % 2**62)
+        rows = screened_rows(fit.binding.units.weights)
+        completed = fit.binding.draw(fit.theta, rows, self.root % 2**62)
         return Screen(self.frame, self.weights, completed, self.criterion)
 
     def _first_improvement(self, fit: Fitted, screen: Screen, tried: set[NodeSpec]) -> _Step | None:
@@ -131,16 +138,13 @@ class _Descent:
         return is_sound and fall > numerical_margin(trial, current)
 
 
-def _offered_columns(frame: pd.DataFrame, model: ModelSpec, weights: str | None) -> dict[str, Kind]:
-    # A column that the model does not read must not stop the search by its untidy cells.
-    mixed = [
-        name
-        for name, label in labels_of(frame).items()
-        if name not in model.columns
-        and not pd.api.types.is_numeric_dtype(frame[label])
-        and frame[label].map(type).nunique() > 1
-    ]
-    return read_kinds(frame, model.columns, {str(weights), *model.events, *mixed}, [])
+def _offered_columns(
+    frame: pd.DataFrame, model: ModelSpec, weights: Weighting
+) -> dict[str, Column]:
+    skipped = {*weighting_columns(weights), *model.events} - set(model.modelled)
+    counts = read_units(frame, weights).frequencies
+    wanted = set(model.columns) - {derived.column for derived in model.derived}
+    return read_columns(frame, counts, wanted=wanted, skipped=skipped).columns
 
 
 def _tabulate(steps: list[_Step], criterion: str) -> pd.DataFrame:

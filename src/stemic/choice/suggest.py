@@ -1,61 +1,156 @@
-"""Propose comparable candidates from the columns' types and patterns."""
+"""Propose comparable candidates for a study, each of which has been fitted and found sound."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-import pandas as pd
-
-from stemic.choice.column_kinds import read_kinds
-from stemic.choice.drafting import Drafter
-from stemic.core.errors import StemicError
-from stemic.core.notes import Note
+from stemic.choice.chain import Chain, Style
+from stemic.choice.measures import Kind
+from stemic.choice.mechanisms import Selection, find_selection
+from stemic.choice.ranking import Ranked, rank_fits
+from stemic.choice.study import Study
+from stemic.core.errors import StemicError, quoted
+from stemic.core.notes import Note, doubt, remark
 from stemic.core.workers import one_blas_thread
-from stemic.model.frames import check_frame, find_label, labels_of
+from stemic.estimation.fitted import Fitted, fit_binding
+from stemic.estimation.maximise import Settings
+from stemic.model.bound import learn_and_bind
+from stemic.model.frames import Values
 from stemic.model.graph import ModelSpec
-from stemic.regression.specification import RegressionSpec
+
+# Newton's method finishes from a short chain. An integration error of 0.2 moves no estimate by a
+# tenth of its standard error, and a ranking integrates again where its order is in doubt.
+_QUICK = Settings(iterations=8, tolerance=0.2)
+_SEED = 0  # the candidates follow from the data alone
+# Integration points a row, beyond which curves are not worth their time, and a fit takes minutes.
+_EFFORT_FOR_CURVES = 120
+_MOST_EFFORT = 2_000
+_SMALLER = (8, 4, 2, 1, 0)  # coefficients of a node, tried in turn
 
 
-def as_regression(analysis: RegressionSpec | str | None) -> RegressionSpec | None:
-    if not isinstance(analysis, RegressionSpec | str | None):
-        raise StemicError(
-            "analysis must be a Regression or a formula, so that its terms can be read."
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Candidate:
+    style: Style
+    fit: Fitted
+
+
+def choose(study: Study, root: int, notes: list[Note]) -> Ranked:
+    """Rank the candidates by the fits that suggested them."""
+    return rank_fits(suggest(study, notes), criterion=study.criterion, root=root)
+
+
+@one_blas_thread()
+def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
+    """Return the candidates by name, the plainest first."""
+    chain = Chain(study)
+    found = {"linear": _plainest(chain, notes)}
+    chain.refill(_imputed(found["linear"].fit, chain))
+    for name, style in _styles(chain, found["linear"].style):
+        candidate = _elaborate(chain, style, found)
+        found |= {} if candidate is None else {name: candidate}
+    best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
+    _note_omissions(study, best.fit.model, notes)
+    fits = {name: candidate.fit for name, candidate in found.items()}
+    if study.expects_new_rows or (selection := find_selection(chain, notes)) is None:
+        return fits
+    return _with_selection(chain, fits, best.style, selection, notes)
+
+
+def _fitted(model: ModelSpec, study: Study, most_effort: float = _MOST_EFFORT) -> Fitted:
+    binding = learn_and_bind(model, study.table.frame, study.weighting)
+    if binding.problem.effort > most_effort:
+        raise StemicError("Its integrals would take minutes.")
+    fit = fit_binding(binding, _QUICK, _SEED)
+    if not fit.converged:
+        raise StemicError("Its fit did not converge.")
+    if fit.spread.flat.size:
+        raise StemicError("The data could not determine all its parameters.")
+    return fit
+
+
+def _imputed(fit: Fitted, chain: Chain) -> Values:
+    return fit.binding.draw(fit.theta, chain.sample.rows, _SEED)
+
+
+def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
+    """Fit the linear chain, or else the largest part of it that the data can bear."""
+    failures: dict[ModelSpec, StemicError] = {}
+    for style in [Style(), *(Style(most_predictors=most) for most in _SMALLER)]:
+        model = chain.model(style)
+        if model in failures:
+            continue
+        try:
+            fit = _fitted(model, chain.study)
+        except StemicError as error:
+            failures[model] = error
+            continue
+        if failures:
+            finding = (
+                f"The model was made smaller, with at most {style.most_predictors} slopes a node "
+                "beside those of any analysis, so imputations will weaken the other links."
+            )
+            notes.append(doubt("smaller model", finding, str(next(iter(failures.values())))))
+        return _Candidate(style=style, fit=fit)
+    raise StemicError(f"Not even the smallest model could be fitted. {failures[model]}")
+
+
+def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
+    study = chain.study
+    curved = dataclasses.replace(plainest, is_curved=True, may_integrate=not study.expects_new_rows)
+    yield "flexible", curved
+    if study.analysis is None and chain.order(outcome_first=True) != chain.order(False):
+        yield "flexible, outcome first", dataclasses.replace(curved, outcome_first=True)
+
+
+def _elaborate(chain: Chain, style: Style, found: dict[str, _Candidate]) -> _Candidate | None:
+    """Fit a style if it gives a new model, without its slow terms if they fail or take too long."""
+    plainest = found["linear"].fit
+    affordable = max(_EFFORT_FOR_CURVES, 2 * plainest.binding.problem.effort)
+    tried = {candidate.fit.model for candidate in found.values()}
+    for each in dict.fromkeys([style, dataclasses.replace(style, may_integrate=False)]):
+        if (model := chain.model(each)) in tried:
+            return None
+        tried.add(model)
+        try:
+            return _Candidate(style=each, fit=_fitted(model, chain.study, affordable))
+        except StemicError:
+            continue
+    return None
+
+
+def _with_selection(
+    chain: Chain, fits: dict[str, Fitted], style: Style, selection: Selection, notes: list[Note]
+) -> dict[str, Fitted]:
+    """Add an MNAR candidate, and give the others its column's MAR node, to be of the same data."""
+    name = selection.mar.column
+    models = {f"{label}, MAR": fit.model.replace(selection.mar) for label, fit in fits.items()}
+    chain.drawn[name] = selection.shape
+    models[f"MNAR in {name}"] = chain.model(style).replace(selection.mnar)
+    try:
+        return {label: _fitted(model, chain.study) for label, model in models.items()}
+    except StemicError as error:
+        finding = f"There are signs that {name!r} is MNAR, but that candidate was left out."
+        notes.append(remark("MNAR left out", finding, f"{error} See st.sensitivity."))
+        return fits
+
+
+def _note_omissions(study: Study, model: ModelSpec, notes: list[Note]) -> None:
+    """Name the imputed columns that no node relates to the outcome, or all if it is imputed."""
+    outcome = study.outcome
+    if outcome is None or outcome not in model.modelled:
+        return
+    related = {outcome, *study.outcomes, *model.node(outcome).reads}
+    related |= {node.column for node in model.nodes if outcome in node.reads}
+    left = [
+        name
+        for name, column in study.table.columns.items()
+        if name not in related
+        and column.kind is not Kind.DERIVED
+        and study.uncertain & {name, outcome}
+    ]
+    if left and study.analysis is None:
+        finding = (
+            f"The model has no room for a link between {outcome!r} and {quoted(left)}, so "
+            "imputations will weaken any that there is."
         )
-    return RegressionSpec(analysis) if isinstance(analysis, str) else analysis
-
-
-def suggest(
-    data: pd.DataFrame,
-    outcome: str | None = None,
-    *,
-    analysis: RegressionSpec | str | None = None,
-    columns: Sequence[str] | None = None,
-    weights: str | None = None,
-) -> tuple[dict[str, ModelSpec], list[Note]]:
-    frame = check_frame(data)
-    regression = as_regression(analysis)
-    outcome = _outcome(outcome, regression)
-    wanted = [str(column) for column in columns or ()]
-    if outcome is not None:
-        wanted.append(outcome)
-    if regression is not None:
-        wanted += regression.columns
-    labels = labels_of(frame)
-    for name in wanted:
-        find_label(labels, name)
-    skipped = {str(weights)}
-    if columns is not None:
-        skipped |= labels.keys() - set(wanted)
-    notes: list[Note] = []
-    with one_blas_thread():
-        kinds = read_kinds(frame, wanted, skipped, notes)
-        drafter = Drafter(frame, weights, kinds, outcome, regression, notes)
-        return drafter.candidates(), notes
-
-
-def _outcome(outcome: str | None, regression: RegressionSpec | None) -> str | None:
-    if regression is None:
-        return None if outcome is None else str(outcome)
-    if outcome is not None and str(outcome) not in regression.outcomes:
-        raise StemicError(
-            f"outcome={outcome!r} is not the outcome of the analysis. Give one of the two."
-        )
-    return regression.outcomes[0]
+        notes.append(doubt("no room", finding, "Name the terms you need in analysis=."))

@@ -1,0 +1,280 @@
+"""Join drafted nodes into a joint model: a chain in which each column reads those before it.
+
+Discrete columns come first. Given their levels, the continuous ones are jointly normal on their
+own scales, so the likelihood is a sum of closed forms whatever the complete columns' curves.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stemic.choice.column_kinds import Column
+from stemic.choice.drafting import Draft, Drafter, Request
+from stemic.choice.measures import Kind
+from stemic.choice.offers import sum_of
+from stemic.choice.predictors import Predictors, filled_columns
+from stemic.choice.responses import (
+    Sample,
+    binary_equation,
+    discrete_equations,
+    events_equation,
+    normal_equation,
+)
+from stemic.choice.screening import Screen, screened_rows
+from stemic.choice.shapes import Shape, possible_shapes, shapes_of
+from stemic.choice.stepwise import Equation, Law, design_of
+from stemic.choice.study import Study
+from stemic.choice.table import needs_of
+from stemic.model.frames import Values
+from stemic.model.graph import ModelSpec, make_model
+from stemic.model.specification import Declaration, NodeSpec, make_derived, make_node
+
+_ROWS_A_COEFFICIENT = 5  # with fewer, a further predictor adds more noise than it removes
+_ROWS_AN_OUTCOME_COEFFICIENT = 2.5  # a column left out there is imputed as unrelated to it
+_ROWS_AN_EVENT = 1.5  # for which a row with the rarer outcome counts
+_MOST_COEFFICIENTS = 1_500  # in all, because a fit's time grows with their square or cube
+_MOST_OUTCOME_COEFFICIENTS = 80
+
+
+@dataclass(frozen=True, kw_only=True)
+class Style:
+    """How elaborate a chain is."""
+
+    is_curved: bool = False  # it may have other scales, powers, products and changing spread
+    outcome_first: bool = False
+    may_integrate: bool = True
+    most_predictors: float = math.inf  # coefficients of a node
+
+
+class Chain:
+    """Drafts models of one study. Each `refill` makes the data that it drafts from more real.
+
+    Attributes
+    ----------
+    shapes
+        Those that each column of numbers could have.
+    drawn
+        The shape of each continuous column that has a node.
+    readable
+        The columns that can be predictors.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._columns = study.table.columns
+        rows = screened_rows(study.weights)
+        self.sample = Sample(rows=rows, weights=study.weights[rows])
+        self.readable = [
+            name
+            for name, column in self._columns.items()
+            if column.is_readable and name != study.event and len(column.distinct) > 1
+        ]
+        self.shapes = {
+            name: shapes_of(column, study.weights)
+            for name, column in self._columns.items()
+            if not column.is_nominal and len(column.distinct)
+        }
+        self.drawn = {
+            name: self._best_shape(name, Draft(terms=[]))
+            for name in study.modelled
+            if self._columns[name].is_continuous
+        }
+        self._families: dict[str, str] = {}
+        self._filled = filled_columns(study.table, rows, {})
+
+    def refill(self, imputed: Values) -> None:
+        """Take imputations of the screened rows, and choose each shape again given the rest."""
+        study = self.study
+        self._filled = filled_columns(study.table, self.sample.rows, imputed)
+        for name, shape in self.drawn.items():
+            if len(self._possible_shapes(name)) == 1:
+                continue
+            # The outcome reads an analysed column as the analysis says, whatever its shape.
+            apart = {name, *(study.outcomes if name in study.analysed else ())}
+            others = [other for other in self.readable if other not in apart]
+            request = self._request(name, [normal_equation(self.sample, shape)], others, Style())
+            draft = self._drafter(Style()).draft(request, is_curved=False)
+            self.drawn[name] = self._best_shape(name, draft)
+
+    def predictors(self) -> Predictors:
+        return Predictors(
+            self.study.table,
+            self.sample.rows,
+            self._filled,
+            shapes=self.shapes,
+            drawn=self.drawn,
+            uncertain=self.study.uncertain,
+        )
+
+    def _drafter(self, style: Style) -> Drafter:
+        return Drafter(
+            predictors=self.predictors(),
+            penalty=self.study.penalty,
+            may_integrate=style.may_integrate,
+        )
+
+    def order(self, outcome_first: bool) -> list[str]:
+        """The columns that have nodes, each after those that it may read."""
+        outcome = self.study.outcome
+
+        def place(name: str) -> tuple[bool, int, bool, bool, int]:
+            column = self._columns[name]
+            stage = (2 - ("zero" in column.options)) if column.is_continuous else 0
+            if name == outcome and not outcome_first:
+                stage = 3
+            elif name not in self.study.uncertain:
+                stage = -1
+            is_clipped = "clipped" in column.options  # every node that reads it must integrate
+            return not column.is_readable, stage, name != outcome, is_clipped, column.missing.sum()
+
+        ordered: list[str] = []
+
+        def visit(name: str, path: tuple[str, ...]) -> None:
+            if name not in ordered and name not in path and name in self._columns:
+                for needed in needs_of(self._columns[name]):
+                    visit(needed, (*path, name))
+                ordered.extend([name] if name in self.study.modelled else [])
+
+        for name in sorted(self.study.modelled, key=place):
+            visit(name, ())
+        return ordered
+
+    def model(self, style: Style) -> ModelSpec:
+        drafter = self._drafter(style)
+        sources = {name: drafter.predictors.sources(name) for name in self.readable}
+        order = self.order(style.outcome_first)
+        nodes: list[Declaration] = []
+        for at, name in enumerate(order):
+            later = set(order[at:])
+            earlier = [other for other in self.readable if later.isdisjoint(sources[other])]
+            nodes.append(self._node(self._columns[name], earlier, drafter, style))
+        for column in self._columns.values():
+            if column.kind is Kind.DERIVED:
+                equation = f"{column.code} = {column.options['formula']}"
+                nodes.append(make_derived(equation, column.options.get("digits")))
+        return make_model(*nodes)
+
+    def _node(self, column: Column, earlier: list[str], drafter: Drafter, style: Style) -> NodeSpec:
+        name = column.name
+        study = self.study
+        is_last = name == study.outcome and not style.outcome_first
+        formula = study.required if is_last else None
+        required = drafter.predictors.of_formula(formula) if formula else []
+        options = column.options
+
+        def drafted(equations: list[Equation], is_gaussian: bool = False) -> Draft:
+            request = self._request(name, equations, earlier, style)
+            request = dataclasses.replace(request, required=required, is_gaussian=is_gaussian)
+            return drafter.draft(request, is_curved=style.is_curved)
+
+        if "zero" in options:
+            zeros = binary_equation(self.sample, column.recorded, column.values == 0)
+            options["zero"] = f"~ {sum_of(drafted([zeros]).terms)}"
+        if name not in study.uncertain:
+            options.pop("digits", None)
+        if families := study.families_for_analysis(name):
+            status = self._columns[study.event] if study.event else None
+            options |= {"event": study.event} if study.event else {}
+            draft = drafted([events_equation(self.sample, column, status)])
+            return self._best_node(column, families, draft, options)
+        if not column.is_continuous:
+            draft = drafted(discrete_equations(self.sample, column))
+            return self._best_node(column, _discrete_families(column), draft, options)
+
+        is_free = is_last and style.is_curved and name not in study.uncertain
+        shapes = self._possible_shapes(name) if is_free else [self.drawn[name]]
+        drafts = {s: drafted([normal_equation(self.sample, s)], is_gaussian=True) for s in shapes}
+        shape = min(shapes, key=lambda shape: self.criterion(shape, drafts[shape]))
+        if drafts[shape].scale:
+            options["scale"] = f"~ {sum_of(drafts[shape].scale)}"
+        if column.kind is Kind.COUNT and name in study.uncertain:
+            options["digits"] = 0
+        if shape.crosses_zero and name in study.uncertain and not study.expects_new_rows:
+            options = _stopping_at_zero(column, options)
+        return make_node(shape.family, f"{column.code} ~ {sum_of(drafts[shape].terms)}", **options)
+
+    def _request(
+        self, name: str, equations: list[Equation], earlier: Sequence[str], style: Style
+    ) -> Request:
+        study = self.study
+        first = equations[0]
+        rows = first.weights.sum() / len(equations)
+        if first.law is Law.BINARY:  # the rarer outcome limits what can be learnt
+            ones = first.weights @ first.y
+            rows = min(rows, _ROWS_AN_EVENT * min(ones, first.weights.sum() - ones))
+        if name == study.outcome:
+            room = min(rows / _ROWS_AN_OUTCOME_COEFFICIENT, _MOST_OUTCOME_COEFFICIENTS)
+        else:
+            share = _MOST_COEFFICIENTS / len(study.modelled) / len(equations)
+            room = min(rows / _ROWS_A_COEFFICIENT, share)
+        # Any analysis of the outcome is safe if all its links are kept. With none, keep them all.
+        keeps_all = study.outcome in (None, name) or (style.outcome_first and KEEP)
+        return Request(
+            name=name,
+            equations=equations,
+            earlier=earlier,
+            linked=earlier if keeps_all else study.outcomes,
+            room=min(max(room, 1), style.most_predictors),
+            is_gaussian=True,
+        )
+
+    def _best_node(
+        self, column: Column, families: Sequence[str], draft: Draft, options: dict[str, Any]
+    ) -> NodeSpec:
+        """Choose among families that are not normal, once, by fitting each."""
+
+        def node(family: str) -> NodeSpec:
+            return make_node(family, f"{column.code} ~ {sum_of(draft.terms)}", **options)
+
+        if len(families) > 1 and column.name not in self._families:
+            study = self.study
+            screen = Screen(study.table.frame, study.weighting, self._filled, study.criterion)
+            self._families[column.name] = min(families, key=lambda f: screen.score(node(f)))
+        return node(self._families.get(column.name, families[0]))
+
+    def _possible_shapes(self, name: str) -> list[Shape]:
+        shapes = self.shapes[name]
+        return self.study.shapes_for_analysis(shapes) or possible_shapes(shapes)
+
+    def _best_shape(self, name: str, draft: Draft) -> Shape:
+        return min(self._possible_shapes(name), key=lambda shape: self.criterion(shape, draft))
+
+    def criterion(self, shape: Shape, draft: Draft) -> float:
+        """Of a normal node, on the completed data and the column's own scale."""
+        equation = normal_equation(self.sample, shape)
+        equation = dataclasses.replace(equation, precisions=draft.precisions)
+        residuals = equation.y - equation.predictor(design_of(draft.terms, len(self.sample.rows)))
+        variance = np.average(residuals**2 * draft.precisions, weights=equation.weights)
+        variances = max(variance, np.finfo(float).tiny) / draft.precisions
+        log_slopes = shape.log_slope(shape.column.values[self.sample.rows[equation.rows]])
+        parameters = sum(term.width for term in (*draft.terms, *draft.scale))
+        parameters += shape.map.degrees_of_freedom
+        deviance = equation.weights @ (np.log(variances) + 2 * log_slopes)
+        return float(deviance + self.study.penalty * parameters + shape.handicap)
+
+
+import os
+
+KEEP = int(os.environ.get("KEEP", 1))
+
+
+def _discrete_families(column: Column) -> list[str]:
+    if column.kind is Kind.COUNT:
+        has_limits = column.options.keys() - {"where", "otherwise"}
+        return ["NegativeBinomial", "Poisson", *([] if has_limits else ["Ordinal"])]
+    if len(column.distinct) == 2:
+        return ["Bernoulli"]
+    return ["Ordinal" if column.is_ordered else "Multinomial"]
+
+
+def _stopping_at_zero(column: Column, options: dict[str, Any]) -> dict[str, Any]:
+    """Truncate a normal law at 0, unless it already has a limit on that side."""
+    end = 0 if column.distinct[0] >= 0 else 1
+    bounds = list(options.get("bounds", (None, None)))
+    if bounds[end] is None and options.get("clipped", (None, None))[end] is None:
+        bounds[end] = 0
+    return options | ({"bounds": tuple(bounds)} if bounds != [None, None] else {})

@@ -1,0 +1,224 @@
+"""Read a whole table: each column's measure, with skip patterns, relations and a user's rulings."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from stemic.choice.column_kinds import STRAY_TEXT, Column, digits_of, read_column, why_unusable
+from stemic.choice.measures import Kind, Measure, unused
+from stemic.choice.relations import Relation, find_relations
+from stemic.choice.skips import with_skip
+from stemic.core.errors import StemicError, quoted
+from stemic.core.notes import Note, doubt, doubt_if, remark
+from stemic.formula.expressions import evaluate
+from stemic.model.design_matrix import Designer
+from stemic.model.frames import Schema, find_label, is_missing, labels_of
+from stemic.model.recording import one_factor, read_condition
+
+MAX_COLUMNS = 300  # beyond this, the limit on parameters leaves each too few predictors
+_MOST_COMBINATIONS = 40  # of missing levels in an average row, each of which every pass visits
+_LEAST_SMOOTH_VALUES = 4
+_LEAST_TOTALLED_ROWS = 5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Table:
+    frame: pd.DataFrame
+    counts: np.ndarray  # the subjects for whom each row stands
+    columns: dict[str, Column]  # those that are used, with the derived ones
+    left_out: dict[str, Measure]
+
+    def decisions(self) -> pd.DataFrame:
+        """A line for each column that was considered."""
+        lines = {}
+        for name, label in labels_of(self.frame).items():
+            column = self.columns.get(name)
+            if (measure := column.measure if column else self.left_out.get(name)) is not None:
+                gaps = column.missing if column else is_missing(self.frame[label])
+                lines[name] = (int(self.counts @ gaps), str(measure), measure.reason)
+        table = pd.DataFrame(lines.values(), list(lines), ["missing", "measure", "why"])
+        return table.rename_axis("column")
+
+    def with_columns(self, *columns: Column) -> "Table":
+        changed = {column.name: column for column in columns}
+        return dataclasses.replace(self, columns=self.columns | changed)
+
+
+def read_columns(
+    frame: pd.DataFrame,
+    counts: np.ndarray,
+    *,
+    wanted: Collection[str] = (),
+    skipped: Collection[str] = (),
+    rulings: Mapping[str, Measure] | None = None,
+) -> Table:
+    """Read each column on its own. The `wanted` ones are never left out."""
+    columns = {}
+    left_out = {}
+    for name, label in labels_of(frame).items():
+        ruling = (rulings or {}).get(name)
+        if name in skipped and ruling is None:
+            continue
+        series = frame[label]
+        reason = why_unusable(name, series)
+        if ruling is not None and ruling.kind is Kind.UNUSED:
+            if name in wanted:
+                raise StemicError(f"Column {name!r} is both asked for and unused. Choose one.")
+            left_out[name] = ruling
+        elif reason and ruling is None and name not in wanted:
+            left_out[name] = unused(reason)
+        else:
+            has_levels = ruling.kind in (Kind.CATEGORY, Kind.ORDERED) if ruling else not reason
+            column = read_column(name, series, counts, has_levels and _has_text(series))
+            if not len(column.distinct) and (ruling is None or ruling.kind is not Kind.DERIVED):
+                raise StemicError(f"Column {name!r} has no recorded value. Leave it out.")
+            columns[name] = column if ruling is None else _as_ruled(column, ruling, frame)
+    if len(columns) > MAX_COLUMNS:
+        raise StemicError(
+            f"There are {len(columns):,} columns to model, and the automatic path's limit is "
+            f"{MAX_COLUMNS}. Select fewer, impute them in groups, or declare a model of your own."
+        )
+    return Table(frame=frame, counts=counts, columns=columns, left_out=left_out)
+
+
+def _has_text(series: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(series.dtype):
+        return False
+    return bool(pd.to_numeric(series.dropna().astype(object), errors="coerce").isna().any())
+
+
+def _as_ruled(column: Column, ruling: Measure, frame: pd.DataFrame) -> Column:
+    """A user's line replaces all that was read, except rounding of which it says nothing."""
+    if column.levels is not None and ruling.kind not in (Kind.CATEGORY, Kind.ORDERED):
+        raise StemicError(
+            f"Column {column.name!r} holds text or categories, such as {column.levels[0]!r}, so "
+            f"its measure cannot be {ruling.kind.value!r}. Convert it to numbers."
+        )
+    if ruling.kind in (Kind.NUMBER, Kind.DERIVED) and "digits" not in ruling.options:
+        digits = digits_of(column.distinct) if len(column.distinct) else None
+        ruling = ruling if digits is None else ruling.with_options("", digits=digits)
+    if (where := ruling.options.get("where")) is not None:
+        schema = Schema()
+        factor = read_condition("where", where).factor
+        values = schema.read(frame, factor.columns)
+        is_open = evaluate(Designer(frame, values, schema).scalar(factor), values)
+        column = dataclasses.replace(column, unasked=is_open == 0)
+    return column.measured(ruling)
+
+
+def read_table(
+    table: Table,
+    *,
+    ruled: Collection[str],
+    outcomes: Collection[str],
+    analysed: Collection[str],
+    notes: list[Note],
+) -> Table:
+    """Add what only several columns together show. The `ruled` ones stay as they are."""
+    _note_left_out(table, notes)
+    _note_totals_row(table, notes)
+    gates: set[str] = set()
+    for name, column in table.columns.items():
+        if column.missing.any() and name not in {*ruled, *outcomes, *gates}:
+            others = [
+                other
+                for other in table.columns.values()
+                if other.name not in (name, *outcomes) and "where" not in other.options
+            ]
+            gated = with_skip(column, others, table.counts, name in analysed, notes)
+            table = table.with_columns(gated)
+        gates.update(needs_of(table.columns[name]))
+    free = {name: c for name, c in table.columns.items() if c.kind is not Kind.DERIVED}
+    for relation in find_relations(free, {*ruled, *outcomes, *gates}):
+        # The outcome's node reads the analysed columns, so they cannot be computed from it.
+        if relation.column not in analysed or set(relation.parts).isdisjoint(outcomes):
+            table = _with_relation(table, relation, notes)
+    return with_affordable_sums(table, ruled)
+
+
+def needs_of(column: Column) -> tuple[str, ...]:
+    """The columns that a column's gate or formula reads."""
+    text = column.options.get("where") or column.options.get("formula")
+    return () if text is None else one_factor(text).columns
+
+
+def _with_relation(table: Table, relation: Relation, notes: list[Note]) -> Table:
+    column = table.columns[relation.column]
+    if not any(table.columns[name].missing.any() for name in (column.name, *relation.parts)):
+        return table  # there is nothing to impute, and no node takes collinear terms
+    measure = Measure(kind=Kind.DERIVED, options={"formula": relation.formula})
+    digits = digits_of(column.distinct)
+    measure = measure.with_options("exact", **({} if digits is None else {"digits": digits}))
+    finding = f"Column {column.name!r} equals {relation.formula}, so it is computed and not drawn."
+    notes.append(remark("exact function", finding))
+    return table.with_columns(column.measured(measure))
+
+
+def with_affordable_sums(table: Table, ruled: Collection[str] = ()) -> Table:
+    """Draw the longest scales from densities, until the missing levels can be summed over."""
+    while not has_affordable_sums(table):
+        scales = [c for c in _summed(table) if c.name not in ruled and _is_evenly_spaced(c)]
+        if not scales:
+            break
+        longest = max(scales, key=lambda c: c.missing.sum() * math.log(len(c.distinct)))
+        measure = longest.measure
+        if longest.kind is Kind.ORDERED:
+            ends = tuple(longest.label(value) for value in longest.distinct[[0, -1]])
+            measure = dataclasses.replace(measure, kind=Kind.NUMBER).with_options(
+                "one of too many scales to sum over",
+                digits=digits_of(longest.distinct),
+                bounds=ends,
+            )
+        table = table.with_columns(dataclasses.replace(longest, measure=measure, is_smooth=True))
+    return table
+
+
+def _summed(table: Table) -> list[Column]:
+    return [c for c in table.columns.values() if not c.is_continuous and c.missing.any()]
+
+
+def has_affordable_sums(table: Table) -> bool:
+    log_sizes = sum(column.missing * math.log(len(column.distinct)) for column in _summed(table))
+    mean = scipy.special.logsumexp(log_sizes) - math.log(np.size(log_sizes))
+    return bool(mean <= math.log(_MOST_COMBINATIONS))
+
+
+def _is_evenly_spaced(column: Column) -> bool:
+    """Whether rounding a number between its ends would give only plausible values."""
+    if column.is_nominal or len(column.distinct) < _LEAST_SMOOTH_VALUES:
+        return False
+    digits = digits_of(column.distinct)
+    return digits is not None and np.isclose(np.median(np.diff(column.distinct)), 10.0**-digits)
+
+
+def _note_left_out(table: Table, notes: list[Note]) -> None:
+    labels = labels_of(table.frame)
+    by_reason: dict[str, list[str]] = {}
+    for name, measure in table.left_out.items():
+        by_reason.setdefault(measure.reason, []).append(name)
+    for reason, names in by_reason.items():
+        is_stray = reason.startswith(STRAY_TEXT)
+        advice = "Replace the text with a number or a missing value." if is_stray else ""
+        if any(is_missing(table.frame[find_label(labels, name)]).any() for name in names):
+            advice = f"Its gaps stay empty. {advice}".strip()
+        finding = f"Left out {quoted(names)}: {reason}."
+        notes.append(doubt_if(is_stray, "column left out", finding, advice))
+
+
+def _note_totals_row(table: Table, notes: list[Note]) -> None:
+    totalled = [
+        name
+        for name, column in table.columns.items()
+        if column.levels is None
+        and np.count_nonzero(np.nan_to_num(column.values)) > _LEAST_TOTALLED_ROWS
+        and column.distinct[0] >= 0
+        and math.isclose(column.values[-1], np.nansum(column.values[:-1]), rel_tol=1e-3)
+    ]
+    if totalled:
+        finding = f"In {quoted(totalled)}, the last row is the sum of all the others."
+        notes.append(doubt("totals row", finding, "If it is a row of totals, remove it."))

@@ -1,0 +1,21 @@
+"""How the automatic path's decisions print."""
+
+import pandas as pd
+
+from stemic.choice.ranking import Ranked
+from stemic.core.text import Block, Code, Heading, Table
+
+
+def measures_summary(measures: pd.DataFrame) -> list[Block]:
+    return [
+        Heading("Measures. To overrule a line, pass measures={column: line}."),
+        Table(measures.rename_axis(None)),
+    ]
+
+
+def winner_summary(ranking: Ranked) -> list[Block]:
+    criterion = ranking.criterion.upper()
+    leads = ranking.table["delta"].dropna()[1:]
+    rivals = ", ".join(f"{lead:.1f} over {name!r}" for name, lead in leads.items())
+    lead = f" Its lead in {criterion} is {rivals}." if rivals else ""
+    return [f"The model is {ranking.winner!r}.{lead}", Code(repr(ranking.best.model))]
