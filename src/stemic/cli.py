@@ -13,6 +13,7 @@ from typing import Any
 
 import stemic as st
 from stemic.core.errors import StemicError, StemicWarning, counted
+from stemic.core.text import as_text
 from stemic.io import write
 
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
@@ -58,6 +59,13 @@ def _shared_options() -> argparse.ArgumentParser:
         "--outcome", metavar="COLUMN", help="the outcome, for candidates suggested from a data file"
     )
     add("--columns", nargs="+", metavar="COLUMN", help="suggest from these columns only")
+    add(
+        "--measure",
+        action="append",
+        default=[],
+        metavar="COLUMN:LINE",
+        help="overrule a line of the table of measures, as in 'pain: number, bounds=(0, 10)'",
+    )
     add("--weights", metavar="COLUMN", help="a column of frequency counts")
     add("--survey-weights", metavar="COLUMN", help="a survey's sampling weights")
     add("--strata", metavar="COLUMN", help="a survey's strata")
@@ -106,32 +114,48 @@ def _run_file(path: Path) -> dict[str, Any]:
 
 def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranking", Any]:
     """Print the ranking. Return it, and the model file's analysis if it has one."""
+    # These load the engine, which --help and --version do without.
+    from stemic.api.automatic import rank_table
+    from stemic.display.decisions import measures_summary
+
     is_code = options.file.suffix == ".py"
-    misplaced = (options.outcome or options.columns) if is_code else options.data
+    misplaced = (options.outcome or options.columns or options.measure) if is_code else options.data
     if misplaced:
         raise StemicError(
-            "--data goes with a Python file, and --outcome and --columns with a data file."
+            "--data goes with a Python file, and --outcome, --columns and --measure with a data "
+            "file."
         )
     names = _run_file(options.file) if is_code else {"data": options.file}
     data = _read_data(options.data or names.get("data"), options, targets)
     weights = options.weights or names.get("weights")
     design = _design(options) or names.get("design")
+    shared = {"criterion": options.criterion, "weights": weights, "design": design}
     if is_code:
-        candidates = names["candidates"]
+        ranking = st.rank(names["candidates"], data, seed=options.seed, **shared)
+        ranking.notes += getattr(names["candidates"], "notes", [])
     else:
-        candidates = st.suggest(data, options.outcome, columns=options.columns, weights=weights)
-    ranking = st.rank(
-        candidates,
-        data,
-        criterion=options.criterion,
-        weights=weights,
-        design=design,
-        seed=options.seed,
-    )
+        ranking, measures, notes = rank_table(
+            data,
+            options.outcome,
+            columns=options.columns,
+            measures=dict(_measure(text, data) for text in options.measure),
+            seed=options.seed,
+            **shared,
+        )
+        ranking.notes += notes
+        print(as_text(measures_summary(measures, "--measure 'column: line'")), end="\n\n")
     ranking.notes += getattr(data, "attrs", {}).get("notes", [])  # only pandas has attrs
-    ranking.notes += getattr(candidates, "notes", [])
     print(ranking, f"The winner is {next(iter(ranking))!r}:", ranking.best.model, sep="\n\n")
     return ranking, names.get("analysis")
+
+
+def _measure(text: str, data: Any) -> tuple[str, str]:
+    """Split at the colon after a column's name, since a name or a line may hold others."""
+    if ":" not in text:
+        raise StemicError(f"--measure takes a column and a line, as in 'race: category': {text!r}.")
+    known = [name for name in map(str, data.columns) if text.startswith(f"{name}:")]
+    name = max(known, key=len, default=text.partition(":")[0])
+    return name.strip(), text[len(name) + 1 :].strip()
 
 
 def _design(options: argparse.Namespace) -> "st.Design | None":

@@ -21,14 +21,14 @@ def skewed():
     )
 
 
-def test_skewed_mar_beats_normal_mnar(skewed):
-    table = st.rank(st.suggest(skewed, outcome="y"), skewed, seed=1).table
-    assert table.index[0].startswith("skewed MAR") and set(table["mechanism"]) == {
-        "MCAR",
-        "MAR",
-        "MNAR",
-    }
-    assert table["delta"][table.index.str.startswith("normal MNAR")].min() > 50
+def test_a_skewed_column_gets_a_skewed_family_and_not_selection(skewed):
+    candidates = st.suggest(skewed, outcome="y")
+    ranking = st.rank(candidates, skewed, seed=1)
+    assert ranking.best.mechanism == "MAR"
+    assert record_of(ranking.best.model).node("x").kind == "LogNormal"
+    selection = st.Model(st.Normal("x ~ z"), st.Normal("y ~ x + z"), st.Missing("x ~ x + z"))
+    table = st.rank({**candidates, "normal MNAR": selection}, skewed, seed=1).table
+    assert table["delta"]["normal MNAR"] > 50
 
 
 def test_candidates_print_as_python_and_keep_the_analysis(skewed):
@@ -44,7 +44,7 @@ def test_candidates_print_as_python_and_keep_the_analysis(skewed):
 
 def test_each_type_gets_its_family_and_curvature_is_found():
     data = data_of("mixed/all-types")
-    model = st.suggest(data, "y")["normal MAR, selected terms"]
+    model = st.suggest(data, "y")["flexible"]
     families = {node.name: node.family for node in model.nodes if node.family != "Missing"}
     assert families == {
         "region": "Multinomial",
@@ -57,12 +57,16 @@ def test_each_type_gets_its_family_and_curvature_is_found():
     assert "I(x ** 2)" in str(record_of(model).node("y").formula)
 
 
-def test_a_cox_analysis_gets_a_weibull_node():
+def test_a_cox_analysis_gets_a_survival_node():
     data = st.datasets.lung()
     candidates = st.suggest(
         data, analysis=st.Regression("time ~ age + wt_loss", "cox", event="died")
     )
-    assert {record_of(model).node("time").kind for model in candidates.values()} == {"Weibull"}
+    kinds = {record_of(model).node("time").kind for model in candidates.values()}
+    assert kinds <= {
+        "Cox",
+        "Weibull",
+    }
     assert not any(st.rank(candidates, data, seed=1).table["failure"])
 
 
@@ -105,14 +109,15 @@ def test_a_small_study_keeps_the_outcomes_predictors_or_says_which_are_missing()
     frame = pd.DataFrame(rng.normal(size=(25, 4)), columns=list("abcy"))
     frame.iloc[:8, 0], frame.iloc[5:15, 3] = np.nan, np.nan
     for model in st.suggest(frame, "y").values():
-        assert set(record_of(model).node("y").formula.columns) == set("abc")
+        nodes = record_of(model).nodes
+        linked = {node.column for node in nodes if "y" in node.reads}
+        assert linked.union(record_of(model).node("y").reads) == set("abc")
 
 
-def test_slow_candidates_are_left_out_with_a_note(skewed, monkeypatch):
-    monkeypatch.setattr("stemic.choice.drafting._MOST_EFFORT", 0)
-    candidates = st.suggest(skewed, "y")
-    assert not any("MNAR" in name for name in candidates)
-    assert "'skewed MNAR, selected terms' is left out" in " ".join(candidates.notes)
+def test_a_model_that_would_take_minutes_is_made_smaller_with_a_note(monkeypatch):
+    monkeypatch.setattr("stemic.choice.suggest._MOST_EFFORT", 2)
+    with pytest.warns(st.StemicWarning, match="made smaller.*would take minutes"):
+        st.suggest(data_of("mixed/all-types"), analysis="y ~ 1")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from stemic.api.results import Regression
 from stemic.choice.study import read_study
 from stemic.choice.suggest import choose
 from stemic.core.errors import check_choice, check_count
-from stemic.core.handle import unwrapped, wrap
+from stemic.core.handle import record_of, unwrapped, wrap
 from stemic.core.notes import Note, doubts, warn_of_doubts
 from stemic.core.seeds import Seed, root_seed
 from stemic.estimation.fitted import CRITERIA
@@ -65,8 +65,41 @@ def impute(
         the evidence, and ``ranking.best.model`` prints as code that can be edited.
     """
     check_count("m", m)
-    check_choice("criterion", criterion, CRITERIA)
     root = root_seed(seed)
+    ranking, decisions, notes = rank_table(
+        data,
+        outcome,
+        analysis=analysis,
+        columns=columns,
+        measures=measures,
+        weights=weights,
+        design=design,
+        criterion=criterion,
+        seed=root,
+    )
+    sets = draw_sets(record_of(ranking.best), m, None, True, root)
+    notes = list(dict.fromkeys([*notes, *doubts(ranking.notes), *sets.notes]))
+    imputations = wrap(Imputations, dataclasses.replace(sets, notes=notes))
+    imputations.ranking = ranking
+    imputations.measures = decisions
+    warn_of_doubts(notes)
+    return imputations
+
+
+def rank_table(
+    data: pd.DataFrame,
+    outcome: str | None,
+    *,
+    analysis: Regression | str | None = None,
+    columns: Sequence[str] | None,
+    measures: Mapping[str, str] | None,
+    weights: str | None,
+    design: Design | None,
+    criterion: str,
+    seed: Seed,
+) -> tuple[Ranking, pd.DataFrame, list[Note]]:
+    """Return the ranking of the suggested candidates, the table of measures, and their notes."""
+    check_choice("criterion", criterion, CRITERIA)
     notes: list[Note] = []
     study = read_study(
         data,
@@ -78,11 +111,4 @@ def impute(
         criterion=criterion,
         notes=notes,
     )
-    ranked = choose(study, root, notes)
-    sets = draw_sets(ranked.best, m, None, True, root)
-    notes = list(dict.fromkeys([*notes, *doubts(ranked.notes), *sets.notes]))
-    imputations = wrap(Imputations, dataclasses.replace(sets, notes=notes))
-    imputations.ranking = wrap(Ranking, ranked)
-    imputations.measures = study.table.decisions()
-    warn_of_doubts(notes)
-    return imputations
+    return wrap(Ranking, choose(study, root_seed(seed), notes)), study.table.decisions(), notes

@@ -212,7 +212,7 @@ class Chain:
             share = _MOST_COEFFICIENTS / len(study.modelled) / len(equations)
             room = min(rows / _ROWS_A_COEFFICIENT, share)
         # Any analysis of the outcome is safe if all its links are kept. With none, keep them all.
-        keeps_all = study.outcome in (None, name) or (style.outcome_first and KEEP)
+        keeps_all = study.outcome in (None, name) or style.outcome_first
         return Request(
             name=name,
             equations=equations,
@@ -255,11 +255,6 @@ class Chain:
         parameters += shape.map.degrees_of_freedom
         deviance = equation.weights @ (np.log(variances) + 2 * log_slopes)
         return float(deviance + self.study.penalty * parameters + shape.handicap)
-
-
-import os
-
-KEEP = int(os.environ.get("KEEP", 1))
 
 
 def _discrete_families(column: Column) -> list[str]:

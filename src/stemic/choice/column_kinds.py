@@ -167,7 +167,7 @@ def _why_unusable_text(cells: pd.Series) -> str:
 
 def _is_identifier(name: str, numbers: np.ndarray) -> bool:
     distinct = len(np.unique(numbers))
-    if (numbers % 1).any() or distinct <= _LONGEST_SCALE:
+    if (numbers != np.round(numbers)).any() or distinct <= _LONGEST_SCALE:
         return False
     counts_the_rows = distinct == len(numbers) == np.ptp(numbers) + 1
     return counts_the_rows or _IDENTIFIER_NAME.fullmatch(name) is not None
@@ -257,7 +257,7 @@ def _with_limits(measure: Measure, values: np.ndarray, ties: np.ndarray) -> Meas
         near = np.r_[ties[max(at - _NEIGHBOURS, 0) : at], ties[at + 1 : at + 1 + _NEIGHBOURS]]
         return ties[at] / max(near.max(), 1)
 
-    for at in np.flatnonzero(values == 0):
+    for at in np.flatnonzero(values == 0).tolist():
         if excess(at) > _HEAPED:
             measure = measure.with_options(f"{ties[at] / total:.0%} are 0", zero=True)
     limits: dict[str, list[float | None]] = {"clipped": [None, None], "bounds": [None, None]}

@@ -16,6 +16,7 @@ from stemic.choice.stepwise import Equation, Law, Stepwise, design_of
 _PRICE_OF_MAIN_EFFECT = 2.0
 _PRICE_OF_OTHER_SCALE = 3.0
 _PRICE_OF_INTEGRATING = 8.0  # of a term that takes the closed form from the likelihood
+_HEAD_START = 1.0  # times the log of the number of offers, which the best of them gains by chance
 
 _ROWS_A_BEND = 10  # for each coefficient, below which a better shape cannot be told from chance
 _MOST_BENDS = 15  # coefficients
@@ -92,7 +93,9 @@ class Drafter:
         offers = []
         for name in request.earlier:
             column = self.predictors.table.columns[name]
-            if name not in covered and column.kind is not Kind.DERIVED:
+            if name in covered or column.kind is Kind.DERIVED:
+                continue
+            if not self._fixes(name, request):
                 offers += self._whole_or_by_level(name, request)
         if not offers:
             return list(request.required)
@@ -120,6 +123,16 @@ class Drafter:
         fit.forward(price, allows)
         fit.backward(price, kept=request.required)
         return [offer for offer in (*request.required, *offers) if offer in fit.chosen]
+
+    def _fixes(self, name: str, request: Request) -> bool:
+        """Whether a category determines a continuous column, which would then have no density."""
+        column = self.predictors.table.columns[name]
+        target = self.predictors.table.columns[request.name]
+        if not request.is_gaussian or not column.is_nominal:
+            return False
+        rows = column.recorded & target.recorded
+        pairs = np.unique(column.values[rows] + 1j * target.values[rows])
+        return 2 * len(pairs) < rows.sum() and len(pairs) == len(np.unique(pairs.real))
 
     def _whole_or_by_level(self, name: str, request: Request) -> list[Offer]:
         """A category enters level by level if some of its levels lack rows, or room."""
@@ -188,8 +201,7 @@ class Drafter:
         offers = [o for o in offers if all(o.code != bend.code for bend in bends)]
         fit = Stepwise(request.equations, offers, [*effects, *bends])
         unseen = self._rows_to_impute(request)
-        # The best of many offers has a head start, which this takes back.
-        margin = MARGIN * math.log(len(offers) + 1)
+        margin = _HEAD_START * math.log(len(offers) + 1)
 
         def price(offer: Offer) -> float:
             slopes = offer.width * len(request.equations)
@@ -241,7 +253,7 @@ class Drafter:
         room = equation.weights.sum() / _ROWS_A_BEND - sum(term.width for term in terms)
         nonlinear = dataclasses.replace(request, is_gaussian=False)
         unseen = self._rows_to_impute(request)
-        margin = MARGIN * math.log(len(offers) + 1)
+        margin = _HEAD_START * math.log(len(offers) + 1)
 
         def price(offer: Offer) -> float:
             return self.penalty * offer.width + margin + self._surcharge(offer, nonlinear)
@@ -260,13 +272,6 @@ class Drafter:
     def _rows_to_impute(self, request: Request) -> np.ndarray:
         missing = self.predictors.table.columns[request.name].missing
         return np.flatnonzero(missing[self.predictors.rows])
-
-
-import os
-
-MARGIN = float(os.environ.get("MARGIN", 1))
-_PRICE_OF_MAIN_EFFECT = float(os.environ.get("MAIN", 2))
-_PRICE_OF_INTEGRATING = float(os.environ.get("INTEG", 8))
 
 
 def _cells_of(offer: Offer, equation: Equation) -> np.ndarray:

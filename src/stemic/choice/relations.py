@@ -13,6 +13,8 @@ from stemic.model.digits import decimal_places
 _MOST_ROWS = 1_000  # a relation that holds in these is then checked in all
 _MOST_PARTS = 30
 _SPARE_ROWS = 4  # beyond two for each part, so that a perfect fit is no accident
+_FEW_VALUES = 5
+_SPARE_ROWS_FOR_FEW = 20  # since such columns often agree by chance
 _TYPING_ERRORS = 0.02  # the share of rows that may disagree
 _ROUGH = 0.3  # a residual, in standard deviations, that typing errors cannot explain
 _COARSEST = 0.1  # the same for rounding: with more, a mere regression could pass for a relation
@@ -164,15 +166,16 @@ def _exact_subset(target: _Part, ordered: list[_Part]) -> list[_Part] | None:
     """The fewest parts that give the target, if any do."""
     parts: list[_Part] = []
     complete = ~np.isnan(target.values)
+    spare = _SPARE_ROWS if len(target.column.distinct) > _FEW_VALUES else _SPARE_ROWS_FOR_FEW
     for part in ordered:
         rows = complete & ~np.isnan(part.values)
-        if rows.sum() >= 2 * (len(parts) + 1) + _SPARE_ROWS:
+        if rows.sum() >= 2 * (len(parts) + 1) + spare:
             parts.append(part)
             complete = rows
     if not parts or not _Regression(target, parts, _MOST_ROWS // 4).is_exact:
         return None
     # Plain parts, and early ones, go last.
-    for part in sorted(parts[::-1], key=lambda part: part.is_plain):
+    for part in sorted(parts, key=lambda part: not part.is_plain)[::-1]:
         fewer = [other for other in parts if other is not part]
         if fewer and _Regression(target, fewer, _MOST_ROWS).is_exact:
             parts = fewer
@@ -188,7 +191,7 @@ def _ways(members: list[_Part], kept: Collection[str], is_product: bool) -> Iter
             continue
         fit = _Regression(target, parts)
         way = (_as_product if is_product else _as_sum)(target, parts, fit)
-        if way is not None and fit.is_exact:
+        if way is not None and fit.is_exact and all(way.weights):
             yield way
 
 

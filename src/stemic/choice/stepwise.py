@@ -167,7 +167,7 @@ class Stepwise:
         return (before - after) / max(after / self._sizes[j], 2 if law is Law.SQUARES else 1)
 
     def extrapolation(self, offer: Offer, rows: np.ndarray) -> float:
-        """How many times as much variance an offer's slopes add in these rows as in those fitted."""
+        """The variance that an offer's slopes add in these rows, over that in those fitted."""
         if not len(rows):
             return 1.0
         inside = self._inside[0]

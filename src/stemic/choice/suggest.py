@@ -56,7 +56,7 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     return _with_selection(chain, fits, best.style, selection, notes)
 
 
-def _fitted(model: ModelSpec, study: Study, most_effort: float = _MOST_EFFORT) -> Fitted:
+def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
     binding = learn_and_bind(model, study.table.frame, study.weighting)
     if binding.problem.effort > most_effort:
         raise StemicError("Its integrals would take minutes.")
@@ -80,7 +80,7 @@ def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
         if model in failures:
             continue
         try:
-            fit = _fitted(model, chain.study)
+            fit = _fitted(model, chain.study, _MOST_EFFORT)
         except StemicError as error:
             failures[model] = error
             continue
@@ -127,7 +127,7 @@ def _with_selection(
     chain.drawn[name] = selection.shape
     models[f"MNAR in {name}"] = chain.model(style).replace(selection.mnar)
     try:
-        return {label: _fitted(model, chain.study) for label, model in models.items()}
+        return {label: _fitted(model, chain.study, _MOST_EFFORT) for label, model in models.items()}
     except StemicError as error:
         finding = f"There are signs that {name!r} is MNAR, but that candidate was left out."
         notes.append(remark("MNAR left out", finding, f"{error} See st.sensitivity."))

@@ -137,7 +137,7 @@ def read_table(
     for relation in find_relations(free, {*ruled, *outcomes, *gates}):
         # The outcome's node reads the analysed columns, so they cannot be computed from it.
         if relation.column not in analysed or set(relation.parts).isdisjoint(outcomes):
-            table = _with_relation(table, relation, notes)
+            table = _with_relation(table, relation, relation.column in analysed, notes)
     return with_affordable_sums(table, ruled)
 
 
@@ -147,10 +147,16 @@ def needs_of(column: Column) -> tuple[str, ...]:
     return () if text is None else one_factor(text).columns
 
 
-def _with_relation(table: Table, relation: Relation, notes: list[Note]) -> Table:
+def _with_relation(table: Table, relation: Relation, is_needed: bool, notes: list[Note]) -> Table:
     column = table.columns[relation.column]
     if not any(table.columns[name].missing.any() for name in (column.name, *relation.parts)):
-        return table  # there is nothing to impute, and no node takes collinear terms
+        if is_needed or not relation.is_linear:  # a product may yet be a good predictor
+            return table
+        reason = f"it equals {relation.formula}"
+        notes.append(remark("exact function", f"Left out {column.name!r}: {reason}."))
+        columns = {name: other for name, other in table.columns.items() if other is not column}
+        left_out = table.left_out | {column.name: unused(reason)}
+        return dataclasses.replace(table, columns=columns, left_out=left_out)
     measure = Measure(kind=Kind.DERIVED, options={"formula": relation.formula})
     digits = digits_of(column.distinct)
     measure = measure.with_options("exact", **({} if digits is None else {"digits": digits}))

@@ -6,9 +6,11 @@ from stemic.choice.ranking import Ranked
 from stemic.core.text import Block, Code, Heading, Table
 
 
-def measures_summary(measures: pd.DataFrame) -> list[Block]:
+def measures_summary(
+    measures: pd.DataFrame, argument: str = "measures={column: line}"
+) -> list[Block]:
     return [
-        Heading("Measures. To overrule a line, pass measures={column: line}."),
+        Heading(f"Measures. To overrule a line, pass {argument}."),
         Table(measures.rename_axis(None)),
     ]
 
