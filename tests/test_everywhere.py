@@ -19,6 +19,7 @@ from stemic.api.nodes import Node
 from stemic.inference.methods import METHODS
 
 ROWS = 90
+SITE = np.arange(ROWS) // 3
 ANALYSIS = st.Regression("y ~ x")
 
 
@@ -27,7 +28,9 @@ def kinds():
     classes = [getattr(st, name) for name in st.__all__]
     classes = [each for each in classes if isinstance(each, type) and issubclass(each, Node)]
     options = {option for each in classes for option in inspect.signature(each).parameters}
-    return sorted({each.__name__ for each in classes} | options - {"formula", "options"})
+    in_formulas = {"|"}
+    named = {each.__name__ for each in classes} | options - {"formula", "options"}
+    return sorted(named | in_formulas)
 
 
 @dataclass
@@ -85,6 +88,10 @@ def gated(t):
     return {"asked": 1.0 * asked, "x": asked * counts(t)}
 
 
+def by_site(t):
+    return t.reshape(-1, 3).mean(axis=1)[SITE]
+
+
 EXAMPLES = {
     "Normal": Example([st.Normal("x ~ z")]),
     "StudentT": Example([st.StudentT("x ~ z")], lambda t: {"x": np.sinh(t)}),
@@ -136,6 +143,14 @@ EXAMPLES = {
         [st.Normal("x ~ z", digits=1)],
         lambda t: {"x": t.round(1)},
         lambda d: d["x"] == d["x"].round(1),
+    ),
+    "per": Example(
+        [st.Normal("x ~ 1", per="site")],
+        lambda t: {"site": SITE, "x": np.where(SITE % 10 == 0, np.nan, by_site(t))},
+        lambda d: d.groupby("site")["x"].nunique(dropna=False) == 1,
+    ),
+    "|": Example(
+        [st.Normal("x ~ z + (1 | site)")], lambda t: {"site": SITE, "x": t + np.sin(SITE)}
     ),
 }
 BY_KIND = {

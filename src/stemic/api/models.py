@@ -22,6 +22,7 @@ from stemic.estimation import saved_form
 from stemic.estimation.fitted import Fitted, fit_binding
 from stemic.estimation.maximise import Settings
 from stemic.estimation.posterior import Priors, sample_posterior
+from stemic.estimation.random_effects import random_effects
 from stemic.imputation.completed_sets import impute
 from stemic.imputation.new_rows import predict
 from stemic.mnar.profile_intervals import profile_intervals
@@ -97,7 +98,8 @@ class Model(Handle[ModelSpec]):
         finish : bool
             If False, the estimate is the chain's plain average, which is near the maximum only.
         draws : int
-            Imputations in each iteration. More than one gives Monte Carlo EM.
+            Imputations in each iteration. More than one gives Monte Carlo EM. The plain average of
+            a model with clusters uses at least four.
         iterations : int, optional
             The chain's length. By default it runs until it is stationary and precise enough.
         tolerance : float
@@ -160,6 +162,9 @@ class Fit(Handle[Fitted], Printable):
         "MCAR", "MAR" or "MNAR".
     trace : DataFrame
         The stochastic EM chain, one row an iteration. Its first quarter is burn-in.
+    random_effects : DataFrame
+        Each cluster's effects given its recorded rows. The columns are ``(node, term, "mean")``
+        and ``(node, term, "sd")``.
     seed : int
         Reproduces this fit.
     notes : list of str
@@ -192,6 +197,10 @@ class Fit(Handle[Fitted], Printable):
     @property
     def trace(self) -> pd.DataFrame:
         return self._record.trace
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        return random_effects(self._record)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, from Louis' identity.
@@ -245,7 +254,8 @@ class Fit(Handle[Fitted], Printable):
         Parameters
         ----------
         restricted : Fit
-            It has the same nodes and families, with fewer terms or more fixed parameters.
+            It has the same nodes and families, with fewer terms or more fixed parameters. If it
+            lacks a random effect, the test is an equal mixture of two chi-squared laws.
 
         Returns
         -------
@@ -344,11 +354,11 @@ class Fit(Handle[Fitted], Printable):
         saved_form.save(self._record, path)
 
     def plot(self, kind: str = "trace") -> Any:
-        """Plot the chain, or check each node's residuals.
+        """Plot the chain, each node's residuals, or the clusters' random effects.
 
         Parameters
         ----------
-        kind : {"trace", "residuals"}
+        kind : {"trace", "residuals", "random_effects"}
 
         Returns
         -------
@@ -356,9 +366,13 @@ class Fit(Handle[Fitted], Printable):
         """
         from stemic.display import fit_plots  # matplotlib is slow to import
 
-        check_choice("kind", kind, ("trace", "residuals"))
-        draw = fit_plots.traces if kind == "trace" else fit_plots.residuals
-        return draw(self._record)
+        plots = {
+            "trace": fit_plots.traces,
+            "residuals": fit_plots.residuals,
+            "random_effects": fit_plots.effects,
+        }
+        check_choice("kind", kind, tuple(plots))
+        return plots[kind](self._record)
 
     def _blocks(self) -> list[Block]:
         return fit_summary(self._record)

@@ -1,12 +1,13 @@
 """Nodes: one conditional distribution each."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from stemic.core.handle import Handle, record_of, wrap
 from stemic.families.custom import custom_family
 from stemic.families.registry import register
-from stemic.formula.parsing import Formula, Term, parse
+from stemic.formula.parsing import Term, parse
 from stemic.model.recording import Limit
 from stemic.model.specification import Declaration, make_derived, make_node
 
@@ -20,6 +21,8 @@ class Node(Handle[Declaration]):
     Parameters
     ----------
     formula : str
+        It may hold random effects, as in ``"y ~ x + (1 + x | school)"``, and the term
+        ``random(x)``, which is the random intercept of the node for ``x``.
     scale : str, optional
         Terms for the log of the spread parameter, such as ``"~ x"``.
     bounds : (lower, upper), optional
@@ -36,6 +39,8 @@ class Node(Handle[Declaration]):
         Its value outside that condition. Without one it stays empty there.
     digits : int, optional
         Imputations are rounded to so many decimal places.
+    per : str, optional
+        The column of the clusters, if this column has one value in each.
 
     Attributes
     ----------
@@ -58,6 +63,7 @@ class Node(Handle[Declaration]):
         where: str | None = None,
         otherwise: Any = None,
         digits: int | None = None,
+        per: str | None = None,
     ) -> None:
         node = make_node(
             type(self).__name__,
@@ -71,6 +77,7 @@ class Node(Handle[Declaration]):
             where=where,
             otherwise=otherwise,
             digits=digits,
+            per=per,
         )
         self._hold(node)
 
@@ -344,11 +351,13 @@ class MultivariateNormal(tuple[Node, ...]):
     """
 
     def __new__(cls, formula: str) -> "MultivariateNormal":
-        joint = parse(formula)
+        joint = parse(formula, ("|", "random"))
         terms = joint.terms
         nodes = []
         for response in joint.responses:
-            nodes.append(Normal(str(Formula((response,), terms, joint.intercept))))
+            nodes.append(
+                Normal(str(dataclasses.replace(joint, responses=(response,), terms=terms)))
+            )
             terms += (Term((response,)),)
         return super().__new__(cls, nodes)
 

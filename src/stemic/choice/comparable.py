@@ -53,6 +53,11 @@ def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
                     f"Candidates {owner!r} and {name!r} disagree on which values of {column!r} "
                     f"are censored. {_WHY} Use Weibull or Cox, with the same event= in both."
                 )
+            if ours.per != theirs.per:
+                raise StemicError(
+                    f"Candidates {owner!r} and {name!r} disagree on whether {column!r} has one "
+                    f"value a cluster or one a row. {_WHY} Give both nodes the same per=."
+                )
             _check_same_masses((owner, theirs), (name, ours))
     _check_same_gates_of_indicators(candidates)
 
@@ -125,6 +130,7 @@ def with_shared_indicators(
         # Dropout counts only where the last visit was recorded, so it may read that visit.
         seen = {column for column, has_gaps in incomplete.items() if not has_gaps}
         reads_complete = set(term.columns) <= seen | node.recording.recorded_by_gate
+        reads_complete &= not term.shared_effects
         return reads_complete and all(incomplete.get(column) for column in term.indicators)
 
     added = []
@@ -170,13 +176,36 @@ def likelihood_ratio(full: Fitted, restricted: Fitted) -> LikelihoodRatio:
     if is_reversed or not (full.converged and restricted.converged):
         finding = "One of the fits is not at its maximum, so the test is not valid."
         warn_of_doubts([doubt("invalid test", finding)])
-    if np.isinf(full.bse).sum() > np.isinf(restricted.bse).sum():
+    if _undetermined(full) > _undetermined(restricted):
         finding = "A tested parameter is undetermined, so the chi-squared law may not hold."
         warn_of_doubts([doubt("invalid test", finding)])
     statistic = max(statistic, 0.0)
+    if _variances(full) > _variances(restricted):
+        return LikelihoodRatio(statistic, _mixture_p(statistic, df), df)
     if full.sandwich is None:
         return LikelihoodRatio(statistic, float(scipy.special.chdtrc(df, statistic)), df)
     return _rao_scott(full, restricted, statistic, df)
+
+
+def _undetermined(fit: Fitted) -> int:
+    return int((np.isinf(fit.bse) & ~fit.ranges.on_edge & ~fit.ranges.undefined).sum())
+
+
+def _variances(fit: Fitted) -> int:
+    """The number of random effects that are not held at a variance of zero."""
+    is_deviation = fit.ranges.lower == 0
+    return int((is_deviation & ((fit.params > 0) | fit.ranges.on_edge)).sum())
+
+
+def _mixture_p(statistic: float, df: int) -> float:
+    """A variance of zero is on the edge of its range (Stram and Lee 1994).
+
+    The mixture is exact for one more random effect, and conservative for several.
+    """
+    if statistic < _SHORTFALL:  # the larger fit is on the edge too
+        return 1.0
+    smaller = scipy.special.chdtrc(df - 1, statistic) if df > 1 else 0.0
+    return float(smaller + scipy.special.chdtrc(df, statistic)) / 2
 
 
 def _rao_scott(full: Fitted, restricted: Fitted, statistic: float, df: int) -> LikelihoodRatio:
@@ -225,6 +254,9 @@ def _terms(node: NodeSpec) -> set[tuple[str, Any]]:
     for predictor, formula in formulas.items():
         terms |= {(predictor, term.key) for term in formula.terms}
         terms |= {(predictor, 1)} if formula.intercept else set()
+    for effects in node.formula.random:
+        varying = [term.key for term in effects.terms] + ([1] if effects.intercept else [])
+        terms |= {("covariance", (effects.cluster, a, b)) for a in varying for b in varying}
     return terms
 
 

@@ -1,7 +1,8 @@
 """Rank candidate models by an observed-data criterion."""
 
+import contextlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ from stemic.formula.parsing import Term
 from stemic.model.bound import learn_and_bind
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
-from stemic.model.units import Weighting
+from stemic.model.units import Weighting, read_units
 
 _LEAST_DIFFERENCE = 1e-3  # of two criteria: less is within the precision of a maximum
 _FINER_TOLERANCES = (2e-3, 3e-4)  # of llf, tried in turn because each costs more
@@ -71,8 +72,17 @@ def rank(
     n_jobs: int | None,
 ) -> Ranked:
     check_same_columns(models)
+    cluster = _common_cluster(models, frame, weights)
+
+    def fitted(model: ModelSpec) -> Fitted | StemicError:
+        try:
+            binding = learn_and_bind(model, frame, weights, cluster=cluster)
+            return fit_binding(binding, Settings(), root)
+        except StemicError as error:
+            return error
+
     attempts = in_threads(
-        lambda name: _attempt(name, models, frame, weights, root), list(models), n_jobs, "Fitting"
+        lambda name: _attempt(name, models, frame, fitted), list(models), n_jobs, "Fitting"
     )
     fits = {}
     failures = {}
@@ -108,17 +118,32 @@ def rank_fits(
     return _ranked(_separate(fits, criterion, root), failures or {}, criterion, root, notes)
 
 
+def _common_cluster(
+    models: Mapping[str, ModelSpec], frame: pd.DataFrame, weights: Weighting
+) -> str | None:
+    """If any candidate has clusters, they are the independent units for all."""
+    usable = {}
+    for name, model in models.items():
+        if model.cluster is not None:
+            with contextlib.suppress(StemicError):  # which that candidate's own fit will report
+                read_units(frame, weights, model.cluster)
+                usable[model.cluster] = name
+    if len(usable) > 1:
+        raise StemicError(
+            f"Candidates {quoted(usable.values())} have different clusters, {quoted(usable)}, so "
+            "they disagree on which rows are independent. Rank candidates of one grouping, and "
+            "compare the best fits' criteria across groupings."
+        )
+    return next(iter(usable), None)
+
+
 def _attempt(
-    name: str, models: Mapping[str, ModelSpec], frame: pd.DataFrame, weights: Weighting, root: int
+    name: str,
+    models: Mapping[str, ModelSpec],
+    frame: pd.DataFrame,
+    fitted: Callable[[ModelSpec], Fitted | StemicError],
 ) -> tuple[Fitted | StemicError, list[NodeSpec]]:
     """Fit a candidate, and return the Missing nodes that it was given."""
-
-    def fitted(model: ModelSpec) -> Fitted | StemicError:
-        try:
-            return fit_binding(learn_and_bind(model, frame, weights), Settings(), root)
-        except StemicError as error:
-            return error
-
     model, added = with_shared_indicators(name, models, frame, pooled=True)
     outcome = fitted(model)
     if added and isinstance(outcome, StemicError):  # terms of several candidates may be collinear
@@ -227,7 +252,7 @@ def _selection_terms(fit: Fitted) -> list[tuple[str, Term]]:
         for block in fit.parameters.blocks
         if block.node.is_missingness
         for term in block.node.formula.terms
-        if fit.binding.unseen_by(block) & set(term.columns)
+        if fit.binding.unseen_by(block) & set(term.columns) or term.shared_effects
     ]
     strength = (fit.params / fit.bse).abs().fillna(0.0)
     return sorted(pairs, key=lambda pair: -strength.get((pair[0], pair[1].name), 0.0))
@@ -236,7 +261,9 @@ def _selection_terms(fit: Fitted) -> list[tuple[str, Term]]:
 def _mnar_advice(winner: str, fits: dict[str, Fitted]) -> Note:
     best = fits[winner]
     selection = _selection_terms(best)
-    columns = dict.fromkeys(column for _, term in selection for column in term.columns)
+    columns = dict.fromkeys(
+        column for _, term in selection for column in (*term.columns, *term.shared_effects)
+    )
     nodes = [best.model.node(column) for column in columns if column in best.binding.cells]
     shapes = listing(f"{node.kind} for {node.name!r}" for node in nodes)
     remedy = "the same columns with more flexible terms"

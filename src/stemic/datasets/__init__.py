@@ -4,7 +4,7 @@ from importlib import resources as _resources
 
 import pandas as _pd
 
-__all__ = ["airquality", "birthwt", "infants", "lung", "mroz", "mroz_wage", "pima"]
+__all__ = ["airquality", "birthwt", "infants", "lung", "mroz", "mroz_wage", "pima", "schools"]
 
 
 def _load(name: str) -> _pd.DataFrame:
@@ -96,3 +96,17 @@ def lung() -> _pd.DataFrame:
     DataFrame
     """
     return _load("lung")
+
+
+def schools() -> _pd.DataFrame:
+    """Test scores of 4,106 Dutch pupils in 216 schools, ``sch``, with gaps at both levels.
+
+    ``iqv`` and ``iqp`` are verbal and performal IQ, ``lpo`` and ``apo`` language and arithmetic
+    scores. A school has one denomination, ``den``, and one socio-economic indicator, ``ssi``. From
+    Brandsma and Knuver (1989) and Snijders and Bosker (2012), as ``brandsma`` in R's mice.
+
+    Returns
+    -------
+    DataFrame
+    """
+    return _load("schools")

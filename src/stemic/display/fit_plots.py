@@ -24,6 +24,7 @@ from stemic.display.canvas import (
     wrapped,
 )
 from stemic.estimation.fitted import Fitted
+from stemic.estimation.random_effects import random_effects
 from stemic.imputation.completed_sets import CompletedSets
 from stemic.imputation.residuals import Residuals, quantile_residuals
 from stemic.model.frames import check_frame, is_missing
@@ -38,6 +39,7 @@ _MOST_BARS = 25  # larger counts get a histogram
 _MANY_ROWS = 50_000  # from which two completed sets give a smooth histogram
 _ROWS_PER_MEAN = 30  # of residuals, so that each mean is near normal
 _MOST_MEANS = 8
+_MOST_LABELS = 25  # of clusters, on an axis
 _IMPUTED = "#BBBBBB"
 
 
@@ -150,6 +152,36 @@ def traces(fit: Fitted) -> Any:
             Patch(color=PALE, label="burn-in"),
         ],
     )
+    return finished(axes)
+
+
+def effects(fit: Fitted) -> Any:
+    """Plot each random effect's clusters in order, with two conditional deviations each way."""
+    table = random_effects(fit)
+    means = table.xs("mean", axis=1, level="statistic")
+    deviations = table.xs("sd", axis=1, level="statistic")
+    keys = means.columns[:_MOST_PANELS]
+    axes = panels(len(keys), 4.0, 2.8)
+    places = np.arange(1, len(table) + 1)
+    is_crowded = len(table) > _MOST_LABELS
+    for ax, key in zip(axes, keys, strict=True):
+        order = np.argsort(means[key].to_numpy(), kind="stable")
+        mean = means[key].iloc[order]
+        margin = 2 * deviations[key].iloc[order]
+        colours = np.where(mean.abs() > margin, RED, BLUE)
+        width = 0.6 if is_crowded else 1.2
+        ax.vlines(places, mean - margin, mean + margin, colours, linewidth=width, alpha=0.5)
+        ax.scatter(places, mean, s=4 if is_crowded else 12, c=colours, linewidths=0, zorder=3)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        if not is_crowded:
+            ax.set_xticks(places, list(map(str, mean.index)), rotation=90, **LITERAL)
+        ax.set_xlabel(f"{fit.model.cluster}, in order of its effect", fontsize=9, **LITERAL)
+        ax.set_title(wrapped(f"{key[0]}: {key[1]}"), **LITERAL)
+    handles = [
+        Line2D([], [], color=BLUE, marker="o", markersize=4, label="mean ± 2 SD"),
+        Line2D([], [], color=RED, marker="o", markersize=4, label="excludes 0"),
+    ]
+    _legend(axes, handles)
     return finished(axes)
 
 

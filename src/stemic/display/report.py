@@ -97,7 +97,12 @@ def _ranking(ranking: Ranked) -> list[Item]:
 
 def _diagnostics(ranking: Ranked) -> list[Item]:
     fit = ranking.best
+    of_clusters = []
+    if any(block.components for block in fit.parameters.blocks):
+        caption = "Each cluster's random effects, given its rows. Small clusters shrink to zero."
+        of_clusters.append(_figure(lambda: fit_plots.effects(fit), caption))
     return [
+        *of_clusters,
         _figure(
             lambda: fit_plots.imputed(impute(fit, 10, None, False, ranking.seed)),
             "Imputed values should be plausible. They can rightly differ from the observed ones, "

@@ -10,6 +10,7 @@ from stemic.core.notes import remark
 from stemic.core.text import Block, Code, Heading, Notes, Table
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import PosteriorDraws
+from stemic.estimation.variances import count_of_clusters
 from stemic.imputation.completed_sets import SOURCES, CompletedSets
 from stemic.inference.intervals import RATIOS, Inferred
 from stemic.model import parameter_map as parameters
@@ -26,7 +27,7 @@ _WALD_UNDER_MNAR = remark(
 def fit_summary(fit: Fitted) -> list[Block]:
     blocks: list[Block] = [
         Heading(
-            f"{fit.mechanism} model of {counted(fit.nobs, 'row')}, with "
+            f"{fit.mechanism} model of {counted(fit.nobs, 'row')}{_in_clusters(fit)}, with "
             f"{counted(fit.n_params, 'parameter')}{'' if fit.converged else ' (not converged)'}"
         ),
         f"Log-likelihood {fit.llf:.3f} ± {fit.llf_se:.3f}, AIC {fit.criterion('aic'):.2f}, "
@@ -39,18 +40,31 @@ def fit_summary(fit: Fitted) -> list[Block]:
             f"{fit.mean_design_effect:.2f}."
         )
     table = pd.concat([fit.params, fit.bse, fit.wald_intervals(0.05)], axis=1)
+    on_edge = pd.Series(fit.ranges.on_edge, table.index)
     for block in fit.parameters.blocks:
         if not block.visible.any():
             continue
         part = table.xs(block.node.name, level="node").rename_axis(None)
-        remarks = np.select([part["se"] == 0, np.isinf(part["se"])], ["fixed", "undetermined"], "")
-        part.loc[remarks != "", ["lower", "upper"]] = np.nan
+        remarks = np.select(
+            [on_edge[block.node.name], part["se"] == 0, np.isinf(part["se"])],
+            ["on the edge", "fixed", "undetermined"],
+            "",
+        )
+        part.loc[(part["se"] == 0) | np.isinf(part["se"]), ["lower", "upper"]] = np.nan
         blocks += [
             Heading(_title(block)),
             Table(part.assign(**{"": remarks}) if any(remarks) else part),
         ]
     pointer = [_WALD_UNDER_MNAR] if fit.mechanism == "MNAR" and fit.sandwich is None else []
     return [*blocks, Notes([*fit.notes, *pointer])]
+
+
+def _in_clusters(fit: Fitted) -> str:
+    if fit.model.cluster is None:
+        return ""
+    return (
+        f" in {counted(count_of_clusters(fit.layout.schema), 'cluster')} of {fit.model.cluster!r}"
+    )
 
 
 def _title(block: parameters.Block) -> str:
@@ -67,7 +81,8 @@ def _title(block: parameters.Block) -> str:
             meaning = f"{node.kind}, {' < '.join(map(str, labels))}"
         case _:
             meaning = node.kind
-    return f"{node.name}: {meaning}"
+    per = "" if node.per is None else f", with one value per {node.per!r}"
+    return f"{node.name}: {meaning}{per}"
 
 
 def inference_summary(result: Inferred) -> list[Block]:

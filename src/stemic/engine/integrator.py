@@ -68,6 +68,8 @@ class Problem:
     Jacobian, from the engine's scales to the data's own.
     """
 
+    is_clustered = False  # its rows are independent
+
     def __init__(
         self,
         *,
@@ -90,6 +92,7 @@ class Problem:
         self.sizes = (program.nodes["end"] - program.nodes["first"]).astype(int)
         self.n_parameters = len(program.slots)
         patterns, self.pattern = find_patterns(_as_planned(states, program, structure))
+        self.patterns = patterns
         planner = Planner(program, structure)
         self.plan = planner.plan(patterns)
         self._leave_to_distribution_function([planner.unread_censored(each) for each in patterns])
@@ -336,6 +339,17 @@ class Problem:
         draw_rows(self.state(theta), self.table, self.pattern, rows, seed, out)
         return out
 
+    def weights_of_sample(self, rows: int, rng: np.random.Generator) -> np.ndarray:
+        """Keep the weights of a random sample of units, which holds about so many rows."""
+        count = len(self.weights)
+        return self.weights * (rng.random(count) * count < rows)
+
+    def new_chain(
+        self, theta: np.ndarray, free: np.ndarray, draws: int, weights: np.ndarray | None
+    ) -> "Chain":
+        """Start a chain over all the data, which imputes each subject `draws` times."""
+        return self.chain(theta, free, *self.copies(draws, weights))
+
     def copies(self, draws: int, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Return rows and weights in which incomplete rows repeat, each copy to be imputed apart.
 
@@ -388,6 +402,11 @@ class Chain:
             newton=Newton(problem.program, problem.plan),
         )
         self._reference = Reference(self.sample)
+        self._fresh = True
+
+    def forget_sums(self) -> None:
+        """Start the M-step's sums again, after something else has changed the table."""
+        self.sample.products.fixed[:] = 0.0
         self._fresh = True
 
     def run(self, iterations: int, seed: int, sweeps: int = 1) -> np.ndarray:

@@ -138,6 +138,27 @@ class Planner:
         """The censored cells that need no integral."""
         return pattern.censored and pattern.censored & self._unread(pattern)[0]
 
+    def is_gaussian_in(self, shared: int, pattern: RowPattern) -> bool:
+        """Whether a row's likelihood is a normal curve in some cells that it takes as given."""
+        unread, dropped = self._unread(pattern)
+        owners = mask_of(self.structure.owner[cell] for cell in bits(shared))
+        for cells, nodes in self._components(pattern.missing & ~unread | shared, dropped):
+            is_normal = self._gaussian(cells, nodes) == nodes
+            is_linear = self._linear(cells, nodes | owners, nodes | owners) == cells
+            if cells & shared and not (is_normal and is_linear):
+                return False
+        return True
+
+    def nodes_touching(self, cells: int) -> tuple[int, ...]:
+        """The nodes that own or read some cells."""
+        nodes = union(self._touched[cell] for cell in bits(cells))
+        return tuple({node % self._count for node in bits(nodes)})
+
+    @property
+    def not_monotone(self) -> int:
+        """The cells in a term that is not monotone, in a gate, or in a scale."""
+        return union(self._non_monotone) | union(self._shape_reads)
+
     def _pattern(self, pattern: RowPattern, unread: int, dropped: int) -> Pattern:
         read = pattern.missing & ~unread
         present = self._present(pattern)

@@ -9,6 +9,7 @@ from stemic.core.notes import Note, doubt, doubt_if, remark
 from stemic.estimation.curvature import Jacobian, Spread
 from stemic.estimation.maximise import Settings, Solution
 from stemic.estimation.peaks import selection_positions
+from stemic.estimation.variances import factor_entries, notes_on_variances
 from stemic.families.native import native
 from stemic.formula.expressions import reads
 from stemic.model.blocks import Block
@@ -38,6 +39,7 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[N
         *_declarations(parameters),
         *_infinite_estimates(parameters, solution, jacobian),
         *_identification(parameters, solution.spread, jacobian),
+        *notes_on_variances(binding, solution.theta),
         *_lower_peaks(binding, solution),
         *_higher_limit(parameters, solution),
         *_convergence(solution, settings),
@@ -126,7 +128,7 @@ def _identification(parameters: Parameters, spread: Spread, jacobian: Jacobian) 
             "Their estimates are arbitrary, their standard errors infinite, and the criteria count "
             "too many parameters. Remove a term, or hold one with fixed= or st.sensitivity.",
         )
-    elif spread.fmi > _HIGH_FMI:
+    elif spread.fmi > _HIGH_FMI and not _is_chiefly_variances(parameters, spread):
         errors = np.maximum(spread.errors(jacobian), np.finfo(float).tiny)  # 0 if it is fixed
         involvement = np.abs(jacobian @ spread.weakest) / errors
         labels = parameters.index[np.argsort(-involvement)[:2]]
@@ -137,6 +139,11 @@ def _identification(parameters: Parameters, spread: Spread, jacobian: Jacobian) 
             f"direction, chiefly on {named(labels)}.",
             "Estimates there lean on the model's assumptions.",
         )
+
+
+def _is_chiefly_variances(parameters: Parameters, spread: Spread) -> bool:
+    """Near a variance of zero the likelihood is flat, though no data are missing."""
+    return bool(factor_entries(parameters)[parameters.free][abs(spread.weakest).argmax()])
 
 
 def _lower_peaks(binding: Binding, solution: Solution) -> Iterator[Note]:

@@ -33,6 +33,7 @@ from stemic.estimation.diagnosis import diagnose
 from stemic.estimation.maximise import Settings, Solution, maximise
 from stemic.estimation.recorded_ranges import remember_ranges
 from stemic.estimation.sandwich import Sandwich, design_based
+from stemic.estimation.variances import Ranges, ranges, remember_clusters
 from stemic.model.bound import Binding
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import Layout
@@ -151,6 +152,8 @@ class Fitted:
         jacobian = self.parameters.jacobian(self.theta)
         uninformed = np.hstack([self.spread.unbounded, self.spread.flat])
         infinite = self.spread.moving_along(uninformed, jacobian)
+        # A correlation of ±1, or with what does not vary, has no normal approximation.
+        infinite |= self.ranges.undefined | (self.ranges.on_edge & (self.params != 0).to_numpy())
         return np.where(infinite[:, None], 0.0, jacobian @ self.spread.root), infinite
 
     def covariance(self) -> pd.DataFrame:
@@ -168,9 +171,15 @@ class Fitted:
             return [self.parameters.position(keys)]  # which refuses anything but (node, term)
         return [self.parameters.position(key) for key in keys]
 
+    @functools.cached_property
+    def ranges(self) -> Ranges:
+        return ranges(self.parameters, self.theta)
+
     def wald_intervals(self, alpha: float) -> pd.DataFrame:
         margin = self.critical_value(alpha) * self.bse
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        lower = np.maximum(self.params - margin, self.ranges.lower)
+        upper = np.minimum(self.params + margin, self.ranges.upper)
+        return pd.DataFrame({"lower": lower, "upper": upper})
 
     @functools.cached_property
     def trace(self) -> pd.DataFrame:
@@ -188,6 +197,7 @@ def fit_binding(
 
 def describe(binding: Binding, solution: Solution, settings: Settings, seed: int) -> Fitted:
     remember_ranges(binding)
+    remember_clusters(binding)
     notes = diagnose(binding, solution, settings)
     spread, sandwich = design_based(
         binding,

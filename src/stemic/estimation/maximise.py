@@ -23,6 +23,7 @@ from stemic.estimation.peaks import (
     selection_positions,
 )
 from stemic.estimation.stochastic_em import Run, run_for, run_until, settle, start_chain
+from stemic.estimation.variances import with_exact_zeros
 from stemic.model.bound import Binding
 
 # Before Newton's method, the chain need only have stopped drifting.
@@ -32,11 +33,15 @@ _SEEMING_TO_DRIFT = 0.25  # the share of parameters that may do so by chance, in
 # In a large table Newton's steps are the cheaper way, so the chain is cut short.
 _MANY_ROWS = 20_000
 _LENGTH_WITH_MANY_ROWS = 12
+_LENGTH_WITH_CLUSTERS = 24  # an intercept and its clusters' effects trade places very slowly
 # As the estimate itself, the chain's average has a Monte Carlo error of at most 0.04 standard
 # errors at the first of these effective sizes, and 0.1 at the second.
 _SIZE_OF_AVERAGE = 400
 _LEAST_SIZE_OF_AVERAGE = 50
 _LONGEST_FOR_AVERAGE = 2**15
+# The average's bias falls only with the number of clusters, and was 0.3 standard errors in a
+# variance with 50. Further draws divide it, and the iterates' variance too, so they cost no more.
+_DRAWS_WITH_CLUSTERS = 4
 
 _COLLAPSED = -9.0  # the log of a scale, in standard deviations of its column
 _GAIN_AT_CORNER = 0.5  # where a density has a corner the score never vanishes, so this must do
@@ -103,6 +108,8 @@ def maximise(
             run = _run_chain(binding, settings, rng, peaks[0].theta)
 
     estimate = peaks[0] if settings.finish else _at_average(binding, objective, run)
+    if settings.finish and problem.is_clustered:
+        estimate = _with_own_curvature(objective, estimate)
     spread = invert_information(objective, estimate.curvature)
     if objective.diverges(estimate.theta):
         spread = _flat_as_unbounded(spread)
@@ -111,11 +118,14 @@ def maximise(
 
     has_corner = not all(block.family.smooth for block in binding.parameters.blocks)
     at_corner = has_corner and settings.finish and estimate.gain < _GAIN_AT_CORNER
+    theta = estimate.theta
+    if settings.finish and problem.is_clustered:
+        theta = with_exact_zeros(binding.parameters, theta, spread)
     solution = Solution(
-        theta=estimate.theta,
+        theta=theta,
         spread=spread,
         # Fresh random numbers, because the climb has fitted the old ones.
-        likelihood=problem.integrate(estimate.theta, objective.levels, kernel_seed(rng)),
+        likelihood=problem.integrate(theta, objective.levels, kernel_seed(rng)),
         levels=objective.levels,
         converged=estimate.converged or at_corner,
         gain=estimate.gain,
@@ -147,15 +157,17 @@ def _run_chain(
     theta = binding.parameters.start
     if start is not None:
         theta = np.where(free, start, theta)
-    chain = start_chain(
-        binding.problem, theta, free, rng, warm=start is not None, draws=settings.draws
-    )
+    copies = _DRAWS_WITH_CLUSTERS if binding.problem.is_clustered and not settings.finish else 1
+    draws = max(settings.draws, copies)
+    chain = start_chain(binding.problem, theta, free, rng, warm=start is not None, draws=draws)
     if settings.iterations is not None:
         return run_for(chain, rng, settings.iterations)
     if not settings.finish:
-        return run_until(chain, rng, _SIZE_OF_AVERAGE, _LONGEST_FOR_AVERAGE)
+        return run_until(chain, rng, _SIZE_OF_AVERAGE / copies, _LONGEST_FOR_AVERAGE // copies)
     if len(binding.frame) > _MANY_ROWS:
         return run_for(chain, rng, _LENGTH_WITH_MANY_ROWS)
+    if binding.problem.is_clustered:
+        return run_for(chain, rng, _LENGTH_WITH_CLUSTERS)
     return run_until(chain, rng, _SIZE_BEFORE_FINISH, _LONGEST_BEFORE_FINISH, _SEEMING_TO_DRIFT)
 
 
@@ -170,6 +182,14 @@ def _finish(binding: Binding, objective: Objective, run: Run) -> Maximum:
     if not maximum.converged:
         _refuse_collapsed_scale(binding, maximum.theta)
     return maximum
+
+
+def _with_own_curvature(objective: Objective, maximum: Maximum) -> Maximum:
+    """A climb's last information is from nearby, and that on a variance changes too fast for it."""
+    point = objective.evaluate(maximum.theta, order=2)
+    if not point.possible:
+        return maximum
+    return dataclasses.replace(maximum, curvature=objective.curvature(point))
 
 
 def _at_average(binding: Binding, objective: Objective, run: Run) -> Maximum:

@@ -10,7 +10,7 @@ from stemic.estimation.geometry import Geometry
 from stemic.estimation.newton import Maximum, climb
 from stemic.estimation.objective import STEEP, Objective
 from stemic.estimation.stochastic_em import run_for, start_chain
-from stemic.formula.expressions import reads
+from stemic.formula.expressions import effect_name, reads
 from stemic.model.bound import Binding
 
 # The starts, as log odds of being missing for one standard deviation of a column.
@@ -70,7 +70,7 @@ def selection_positions(binding: Binding) -> list[int]:
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
         if not block.node.is_missingness:
             continue
-        unseen = binding.unseen_by(block)
+        unseen = binding.unseen_by(block) | set(map(effect_name, block.node.formula.shared_effects))
         for j, column in enumerate(block.columns):
             incomplete = reads(column.expression) & unseen
             if incomplete and block.free[j]:
@@ -101,8 +101,7 @@ def _search_roughly(
     Returns the peaks, and the one among them that stands for `first`.
     """
     problem = objective.geometry.problem
-    rows = len(problem.weights)
-    weights = problem.weights * (rng.random(rows) * rows < _SEARCH_ROWS)
+    weights = problem.weights_of_sample(_SEARCH_ROWS, rng)
     rough = dataclasses.replace(
         objective, tolerance=_SEARCH_TOLERANCE, weights=weights, replicates=_SEARCH_REPLICATES
     )

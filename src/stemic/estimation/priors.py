@@ -37,6 +37,7 @@ class Prior:
             label = parameters.labels[position]
             if not parameters.free[position]:
                 raise StemicError(f"{label!r} is fixed, so it takes no prior.")
+            _check_own_parameter(parameters, position)
             check_distribution(prior, f"The prior of {label!r}")
         units = [
             block.for_each_parameter(lambda predictor: predictor.unit)
@@ -73,6 +74,18 @@ class Prior:
             precision += np.outer(gradient, gradient)
             weighted_centre += gradient * at_median
         return Penalty(precision=precision, centre=np.linalg.solve(precision, weighted_centre))
+
+
+def _check_own_parameter(parameters: Parameters, position: int) -> None:
+    """Correlated effects' deviations and correlations each depend on several of the engine's."""
+    label = parameters.labels[position]
+    block, span = parameters.locate(label[0])
+    for components in block.components:
+        if position - span.start in components.positions and components.correlations:
+            raise StemicError(
+                f"{label!r} belongs to the correlated effects {components.bracket.written}, which "
+                "take no prior of yours. Write '||' for '|' to make them independent."
+            )
 
 
 def check_distribution(prior: Any, what: str) -> None:

@@ -54,7 +54,7 @@ class Refitter:
             rate = 1 - _CAUTION * (1 - fit.spread.fmi)
         slowest = _SLOWEST_EXACT_RATE if self._exact else _SLOWEST_STOCHASTIC_RATE
         one_maximum = not self._solution.others and not fit.spread.flat.size
-        self._by_chain = rate < slowest and one_maximum
+        self._by_chain = rate < slowest and one_maximum and not self._problem.is_clustered
         rate = min(rate, slowest)
         self._burn_in = math.ceil(math.log(_MEMORY) / math.log(rate)) - 1
         self._averaged = math.ceil(rate**3 / (1 - rate) / _ADDED_VARIANCE)

@@ -44,8 +44,7 @@ def start_chain(
     weights: np.ndarray | None = None,
 ) -> Chain:
     """Make a first iteration: from `theta` if `warm`, or else from the table's random fill."""
-    rows, row_weights = problem.copies(draws, weights)
-    chain = problem.chain(theta.copy(), free, rows, row_weights)
+    chain = problem.new_chain(theta.copy(), free, draws, weights)
     chain.run(1, kernel_seed(rng), sweeps=WARM_SWEEPS if warm else 0)
     return chain
 

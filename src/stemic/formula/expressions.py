@@ -33,6 +33,11 @@ def indicator_key(name: str) -> str:
     return hidden_name("missing", name)
 
 
+def effect_name(node: str, number: int = 0) -> str:
+    """Name the working column of a node's random effect. random() reads the one numbered 0."""
+    return hidden_name(f"effect {number}", node)
+
+
 def operands(expression: Expression) -> tuple[Expression, ...]:
     operation = OPERATIONS.get(expression[0])
     return () if operation is None else expression[1 : 1 + operation.arity]

@@ -63,6 +63,10 @@ class Term:
     def indicators(self) -> tuple[str, ...]:
         return _union(factor.indicators for factor in self.factors)
 
+    @property
+    def shared_effects(self) -> tuple[str, ...]:
+        return _union(factor.shared_effects for factor in self.factors)
+
 
 @dataclass(frozen=True)
 class RandomEffects:
@@ -74,6 +78,11 @@ class RandomEffects:
     terms: tuple[Term, ...]
     intercept: bool
     cluster: str  # the column of labels
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """What two spellings of one bracket share."""
+        return self.cluster, self.intercept, frozenset(term.key for term in self.terms)
 
     def __str__(self) -> str:
         inside = ["1" if self.intercept else "0", *(term.code for term in self.terms)]

@@ -104,6 +104,7 @@ def impute(
     source = _source(proper)
     binding = fit.binding if data is None else bind_new(fit, data)
     notes = [*binding.left_incomplete(), *_doubts_about_fit(fit)]
+    notes += () if data is None else binding.notes
     streams = [stream(root, _PARAMETERS, j) for j in range(m)]
     with one_blas_thread():
         if source == "normal":

@@ -1,14 +1,17 @@
 """Apply a fit to rows that it has not seen."""
 
+import dataclasses
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, nearest, quoted
-from stemic.core.notes import doubt, warn_of_doubts
+from stemic.core.notes import Note, doubt, warn_of_doubts
 from stemic.core.seeds import kernel_seed, stream
 from stemic.estimation.fitted import Fitted
+from stemic.imputation.completion import Completer
+from stemic.imputation.seen_clusters import with_fitted_rows
 from stemic.model.bound import Binding, bind
 from stemic.model.dataset import Dataset
 from stemic.model.frames import check_frame, labels_of
@@ -37,7 +40,20 @@ def read_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) 
 
 
 def bind_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) -> Binding:
-    return bind(fit.layout, read_new(fit, data, unmeasured))
+    new = read_new(fit, data, unmeasured)
+    notes: list[Note] = []
+    rows = with_fitted_rows(fit, new, notes)
+    binding = dataclasses.replace(bind(fit.layout, rows), notes=tuple(notes))
+    if rows is new:
+        return binding
+    # What the fitted rows say of per= columns goes in the frame, which then stands by itself.
+    filled = Completer(binding.of_first_rows(new.frame)).before_imputing()
+    frame = new.frame.copy()
+    for node in fit.model.nodes:
+        if node.per is not None and not node.recording.flags:
+            label = labels_of(frame)[node.column]
+            frame[label] = filled[label].array
+    return binding.of_first_rows(frame)
 
 
 def _revealing(model: ModelSpec, columns: Collection[str]) -> list[str]:
@@ -92,17 +108,20 @@ def expectations(
     fit: Fitted, data: pd.DataFrame, column: str, unmeasured: Collection[str], root: int
 ) -> np.ndarray:
     """Return a missing column's mean in each row, or each of its levels' probability."""
-    rows = read_new(fit, data, unmeasured)
+    notes: list[Note] = []
+    rows = with_fitted_rows(fit, read_new(fit, data, unmeasured), notes)
+    warn_of_doubts(notes)
+    new = slice(len(data))
     results = []
     levels: list[float | None] = [number for _, number in levels_of(fit, column)]
     for level in levels or [None]:
         problem = bind(fit.layout, rows, (column, level)).problem
         rules = problem.new_levels(lattice=_LATTICE)
         at = problem.integrate(fit.theta, rules, kernel_seed(stream(root)))
-        if not (known := np.isfinite(at.rows + at.means)).all():
+        if not (known := np.isfinite(at.rows + at.means)[new]).all():
             raise StemicError(
                 f"Row {data.index[np.argmin(known)]!r} is far out of range under the model, and "
                 "cannot be predicted. Check its values."
             )
-        results.append(np.where(rows.unasked.get(column, False), np.nan, at.means))
+        results.append(np.where(rows.unasked.get(column, False), np.nan, at.means)[new])
     return np.array(results)

@@ -9,11 +9,13 @@ from stemic.core.workers import progress
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.peak_mixture import peak_mixture
 from stemic.estimation.refit import Refitter
+from stemic.estimation.variances import between_clusters, factor_entries
 
 # Standard errors on the engine's scale, past which a normal draw can land somewhere absurd: a
 # factor of 400 in the odds for one deviation of a column, or of e in a scale, at two errors.
 _VAGUE_SLOPE = 3.0
 _VAGUE_EXTRA = 0.5
+_NEAR_ZERO = 2.0  # standard errors, within which a variance's likelihood is far from quadratic
 _MOST_ATTEMPTS = 200
 # A draw may fall this far below the normal approximation of the log-likelihood. The allowance grows
 # with the square of the attempts, so that a large model with many mild misfits still gets a draw.
@@ -64,6 +66,8 @@ def _draws_at_peak(
         if (note := remark("parameters redrawn", finding, advice)) not in notes:
             notes.append(note)
         thetas = np.array([_likely_draw(fit, rng) for rng in streams])
+    elif fit.data is not None and _has_variance_near_zero(fit):
+        thetas = np.array([_likely_draw(fit, rng) for rng in streams])
     else:
         thetas = np.array([_at(fit, rng.standard_normal(len(fit.spread.root))) for rng in streams])
     if vague and fit.data is None:
@@ -73,6 +77,7 @@ def _draws_at_peak(
         )
         notes.append(doubt("vague parameters", finding, "Look at them, or use proper=False."))
     _allow_for_few_rows(fit, thetas)
+    _allow_for_few_clusters(fit, thetas, streams)
     return thetas
 
 
@@ -81,6 +86,13 @@ def _has_vague_parameter(fit: Fitted) -> bool:
     is_extra = np.concatenate([b.for_each_parameter(b.further.__contains__) for b in blocks])
     limits = np.where(is_extra[fit.parameters.free], _VAGUE_EXTRA, _VAGUE_SLOPE)
     return bool((np.linalg.norm(fit.spread.root, axis=1) > limits).any())
+
+
+def _has_variance_near_zero(fit: Fitted) -> bool:
+    free = fit.parameters.free
+    is_near = abs(fit.theta[free]) < _NEAR_ZERO * np.linalg.norm(fit.spread.root, axis=1)
+    deviations = (fit.ranges.lower == 0)[free[fit.parameters.visible]]
+    return bool((is_near & deviations & factor_entries(fit.parameters)[free]).any())
 
 
 def _at(fit: Fitted, z: np.ndarray) -> np.ndarray:
@@ -120,6 +132,8 @@ def _allow_for_few_rows(fit: Fitted, thetas: np.ndarray) -> None:
             continue
         rows = 0.5 / errors[scale] ** 2  # the complete rows that would know σ as well
         observed = fit.nobs - fit.gaps.get(block.node.name, 0)
+        if block.node.per and (between := between_clusters(fit.layout.schema, block.node.name)):
+            observed = between.clusters
         spent = block.free[: block.slopes].sum() / observed
         df = max(rows * (1 - spent), min(rows, _LEAST_DF))
         above = scipy.special.ndtr((thetas[:, scale] - estimate[scale]) / errors[scale])
@@ -127,6 +141,33 @@ def _allow_for_few_rows(fit: Fitted, thetas: np.ndarray) -> None:
         slopes = slice(span.start, scale)
         thetas[:, scale] = estimate[scale] + np.log(growth)
         thetas[:, slopes] += (growth[:, None] - 1) * (thetas[:, slopes] - estimate[slopes])
+
+
+def _allow_for_few_clusters(
+    fit: Fitted, thetas: np.ndarray, streams: list[np.random.Generator]
+) -> None:
+    """Give Student's law to what a node learns by comparing clusters.
+
+    Its random effects also grow by what maximum likelihood spends on those comparisons.
+    """
+    parameters = fit.parameters
+    estimate = fit.theta
+    is_entry = factor_entries(parameters)
+    for block, span in zip(parameters.blocks, parameters.slices, strict=True):
+        between = between_clusters(fit.layout.schema, block.node.name)
+        if between is None or not block.components:
+            continue
+        df = max(between.clusters - between.spent, _LEAST_DF)
+        restored = np.sqrt(max(between.clusters / df, 1.0))
+        growth = restored * np.sqrt([[df / rng.chisquare(df)] for rng in streams])
+        entries = span.start + np.flatnonzero(is_entry[span])
+        widened = np.r_[span.start + np.array(between.positions, dtype=int), entries]
+        thetas[:, widened] += (growth - 1) * (thetas[:, widened] - estimate[widened])
+        thetas[:, entries] += (restored - 1) * estimate[entries]
+        for components in block.components:
+            log_deviation = span.start + components.deviations[0]
+            if components.bracket.is_read and parameters.free[log_deviation]:
+                thetas[:, log_deviation] += np.log(restored)
 
 
 def bootstrap_draws(fit: Fitted, streams: list[np.random.Generator]) -> np.ndarray:

@@ -13,8 +13,8 @@ from stemic.model.blocks import Block
 from stemic.model.bound import bind
 from stemic.model.dataset import Dataset
 from stemic.model.design_matrix import matrix
-from stemic.model.graph import make_model
-from stemic.model.layout import Layout, restore
+from stemic.model.layout import Layout
+from stemic.model.per_cluster import first_rows
 
 _STREAM = 9
 _MOST_ROWS = 1000  # more would only crowd a plot
@@ -33,21 +33,30 @@ class Residuals:
 
 
 def quantile_residuals(fit: Fitted) -> list[Residuals]:
-    """Check each node on one completed set, since observed rows alone are a selected sample."""
+    """Check each node on one completed set, since observed rows alone are a selected sample.
+
+    Random effects are drawn with that set, and taken as known.
+    """
     binding = fit.binding
     rng = stream(fit.seed, _STREAM)
     rows = binding.units.subjects
     if len(rows) > _MOST_ROWS:
         rows = rng.choice(rows, _MOST_ROWS, replace=False)
-    completed = binding.data.take(rows).with_values(binding.draw(fit.theta, rows, kernel_seed(rng)))
+    seed = kernel_seed(rng)
+    completed = binding.data.take(rows).with_values(binding.draw(fit.theta, rows, seed))
+    clusters = completed.units.clusters
+    completed = completed.given_effects(binding.draw_effects(fit.theta, rows, seed))
     results = []
     for block, span in zip(fit.parameters.blocks, fit.parameters.slices, strict=True):
         gate = block.response.gate
-        applies = np.arange(len(rows))
+        counts = np.ones(len(rows), dtype=bool)
         if gate is not None:
-            applies = np.flatnonzero(evaluate(gate.is_open, completed.values))
+            counts &= evaluate(gate.is_open, completed.values) != 0
+        if clusters is not None and fit.model.is_by_cluster(block.node):
+            counts = first_rows(clusters, counts)
+        applies = np.flatnonzero(counts)
         data = completed.take(applies)
-        coefficients = block.to_user(fit.theta[None, span])[0, : len(block.columns)]
+        coefficients = block.on_data_scale(fit.theta[None, span])[0, : len(block.columns)]
         predictor = matrix(block.columns, data.values, len(applies)) @ coefficients
         if block.node.is_missingness:
             low, high = _chances_of_indicator(block, predictor, data)
@@ -87,8 +96,7 @@ def _simulated_chances(
         code = layout.schema.statistics["event", ("col", node.event)]
         blanked[node.event] = np.full(rows, code)
     unknown = dataclasses.replace(data.with_values(blanked), censoring={}, unasked={})
-    fixed = {key: value for key, value in layout.fixed.items() if key[0] == node.name}
-    alone = bind(restore(make_model(node), layout.schema, fixed), unknown)
+    alone = bind(layout.part([node.name]), unknown)
     repeated = np.tile(np.arange(rows), _SIMULATIONS)
     simulated = alone.draw(theta, repeated, kernel_seed(rng))[node.column].reshape(-1, rows)
     actual = data.values[node.column]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.core.errors import StemicError
-from stemic.formula.expressions import Expression, evaluate, is_logical, reads
+from stemic.formula.expressions import Expression, effect_name, evaluate, is_logical, reads
 from stemic.mnar.coefficients import Key
 from stemic.mnar.curve import AxisTitle
 from stemic.mnar.shift import BoundShift, Scale, Shift, bind_shift
@@ -72,6 +72,8 @@ def selection_axis(key: Key, binding: Binding) -> Axis:
     node, coefficient = key
     block = binding.parameters.locate(node)[0]
     expression = block.columns[block.position(coefficient)].expression
+    if reads(expression) & set(map(effect_name, binding.model.shared_effects)):
+        return _shared_parameter_axis(key, binding)
     incomplete = reads(expression) & binding.cells.keys()
     if not incomplete:
         raise StemicError(
@@ -87,6 +89,27 @@ def selection_axis(key: Key, binding: Binding) -> Axis:
         measure=expression if is_level else _measure(binding, name),
         group=np.ones(len(binding.frame), dtype=bool),
         reach=float(_STRONG_EFFECT[block.node.link] / spread),
+        key=key,
+    )
+
+
+def _shared_parameter_axis(key: Key, binding: Binding) -> Axis:
+    """The coefficient of a random effect. Its reach is set by the scale of that effect's node."""
+    node, coefficient = key
+    block = binding.parameters.locate(node)[0]
+    name = block.node.column
+    if name not in binding.cells:
+        raise StemicError(f"No node imputes {name!r}. Add one, such as Normal('{name} ~ 1').")
+    factors = block.columns[block.position(coefficient)].factors
+    effects = [effect for each in binding.parameters.blocks for effect in each.effects]
+    scales = {("col", effect.name): effect.scale for effect in effects}
+    spreads = [scales.get(f) or np.nanstd(evaluate(f, binding.values)) for f in factors]
+    return Axis(
+        label=f"{coefficient} in {node}",
+        column=name,
+        measure=_measure(binding, name),
+        group=np.ones(len(binding.frame), dtype=bool),
+        reach=float(_STRONG_EFFECT[block.node.link] / math.prod(spreads)),
         key=key,
     )
 

@@ -48,7 +48,8 @@ def _with_coefficient(binding: Binding, parameter: Any, notes: list[Note]) -> tu
         if (node.name, text) in binding.parameters.labels and not names_a_column:
             return binding, (node.name, text)
     else:
-        node = make_node("Missing", f"{quote(column)} ~ 1").with_terms(_complete_terms(binding))
+        node = make_node("Missing", f"{quote(column)} ~ 1")
+        node = node.with_terms(_complete_terms(binding, column in binding.model.per_columns))
         finding = f"The model had no node {node.name!r}, so it was given {node!r}."
         notes.append(remark("node added", finding))
     term = _term(text, binding, notes)
@@ -95,14 +96,15 @@ def _only_coefficient(binding: Binding, node: str, term: Term) -> str:
     return names[0]
 
 
-def _complete_terms(binding: Binding) -> list[Term]:
+def _complete_terms(binding: Binding, by_cluster: bool) -> list[Term]:
     """One fully observed term for each use that the model makes of a complete column."""
     nodes = binding.model.with_role(Role.VALUES)
+    nodes = [node for node in nodes if node.per is not None or not by_cluster]
     terms = {
         term.key: term
         for node in nodes
         for term in node.formula.terms
-        if not binding.missing.keys() & set(term.columns)
+        if not (binding.missing.keys() & set(term.columns) or term.shared_effects)
     }
     used = {column for term in terms.values() for column in term.columns}
     for node in nodes:
@@ -115,7 +117,7 @@ def _complete_terms(binding: Binding) -> list[Term]:
 
 
 def _one_term(code: str) -> Term:
-    terms = parse(f"y ~ {code}").terms
+    terms = parse(f"y ~ {code}", ("random",)).terms
     if len(terms) != 1:
         raise StemicError(f"{code!r} must be one term, such as 'x' or 'log(x)'.")
     return terms[0]

@@ -26,6 +26,7 @@ from stemic.estimation.fitted import Fitted
 from stemic.estimation.newton import Maximum, climb
 from stemic.estimation.objective import STEEP, Objective, Penalty
 from stemic.estimation.peaks import selection_positions, threshold_limit
+from stemic.estimation.variances import ranges
 
 _PROFILE = 3  # the key of its random stream
 
@@ -53,6 +54,8 @@ _MOST_STEPS = 30
 # many standard errors too.
 _ENDLESS = 2 * STEEP
 _ENDLESS_ERRORS = 30
+_TOWARDS_EDGE = 0.9  # of the way to the end of a variance component's range, in one step
+_AT_EDGE = 1e-3  # of the way from the estimate: what is left at which the end is reached
 _UNDERFLOW = 1e4  # a step down on the log scale that takes any positive parameter to 0
 
 
@@ -173,12 +176,17 @@ class _Profile:
         self._position = position
         self._row = int(self._parameters.visible[:position].sum())  # among the user's parameters
         self._unsure = False  # whether some limit rests on a search that did not settle
+        self._ranges = ranges(self._parameters, region.fit.theta)
 
     def stretches(self) -> list[tuple[float, float]]:
         """Return the confidence set, as disjoint intervals in rising order."""
         if not self._parameters.free[self._position]:
             value = self._value(self._region.fit.theta)
             return [(value, value)]
+        is_correlation = self._ranges.upper[self._row] == 1
+        if is_correlation and (self._ranges.on_edge | self._ranges.undefined)[self._row]:
+            self._unsure = True  # there, no direction changes it
+            return [(-1.0, 1.0)]
         found = sorted((self._end(peak, -1), self._end(peak, 1)) for peak in self._region.peaks)
         merged = found[:1]
         for lower, upper in found[1:]:
@@ -191,10 +199,13 @@ class _Profile:
     def _value(self, theta: np.ndarray) -> float:
         return float(self._parameters.to_user(theta)[self._row])
 
+    def _gradient(self, theta: np.ndarray) -> np.ndarray:
+        jacobian = self._parameters.jacobian(theta)
+        return (np.arange(jacobian.shape[0]) == self._row) @ jacobian
+
     def _normal(self, theta: np.ndarray) -> np.ndarray:
         """The unit vector of free parameters along which this one rises fastest."""
-        jacobian = self._parameters.jacobian(theta)
-        gradient = (np.arange(jacobian.shape[0]) == self._row) @ jacobian
+        gradient = self._gradient(theta)
         gradient /= np.abs(gradient).max()  # or its square could overflow
         return gradient / np.linalg.norm(gradient)
 
@@ -212,7 +223,11 @@ class _Profile:
         distance = math.sqrt((region.critical**2 - inside.root**2) * variance)  # Wald's
         radius = _FIRST_RADIUS
         travelled = 0.0
+        edge = (self._ranges.upper if side > 0 else self._ranges.lower)[self._row]
+        near_edge = _AT_EDGE * abs(edge - inside.held) if math.isfinite(edge) else 0.0
         for _ in range(_MOST_STEPS):
+            if abs(edge - inside.held) <= near_edge:
+                return float(edge)
             if travelled > endless or self._diverges(inside, side):
                 return self._limit_of_range(inside.theta, side)
             tangent = side * self._tangent(inside)
@@ -220,6 +235,8 @@ class _Profile:
             if distance > longest:
                 distance = longest
                 radius *= 2
+            rate = np.linalg.norm(self._gradient(inside.theta)) if near_edge else 1.0
+            distance = min(distance, _TOWARDS_EDGE * abs(edge - inside.held) / rate)
             start = objective.moved(inside.theta, distance * tangent)
             point = self._hold(objective, start, stiffness)
             if point is None:  # the step went where the likelihood is not finite

@@ -21,8 +21,7 @@ from stemic.formula.parsing import quote
 from stemic.model.bound import Binding, bind
 from stemic.model.dataset import Dataset
 from stemic.model.frames import Values, find_label, is_missing, labels_of
-from stemic.model.graph import make_model
-from stemic.model.layout import Layout, restore
+from stemic.model.layout import Layout
 from stemic.model.response import Response
 from stemic.model.specification import NodeSpec, Role
 
@@ -61,6 +60,8 @@ class ReferenceSampler:
             return drawn
         under_mar = {name: values[chosen] for name, values in drawn.items()}
         completed = self.binding.data.take(rows[chosen]).with_values(under_mar)
+        effects = self.binding.draw_effects(theta, rows, seed)
+        completed = completed.given_effects({name: each[chosen] for name, each in effects.items()})
         dropout = self.dropout[rows[chosen]]
         visits = self._draw_visits(theta[self.positions], completed, dropout, seed)
         for name, values in visits.items():
@@ -180,8 +181,7 @@ def bind_reference(
     control = _control(spec, binding, nodes, new_rows)
     trailing_gaps = np.logical_and.accumulate(gaps[::-1]).sum(axis=0)
     is_control = binding.values[spec.arm] == control
-    fixed = {key: value for key, value in binding.fixed.items() if str(key[0]) in spec.visits}
-    layout = restore(make_model(*nodes), binding.schema, fixed)
+    layout = binding.layout.part([node.name for node in nodes])
     everything = np.arange(len(binding.parameters.labels))
     spans = [binding.parameters.locate(node.name)[1] for node in layout.model.nodes]
     return ReferenceSampler(
@@ -205,6 +205,11 @@ def _gaps(name: str, binding: Binding) -> np.ndarray:
 def _check_visits(spec: ReferenceSpec, binding: Binding, gaps: np.ndarray) -> None:
     needs_means = spec.strategy != "copy"
     for name, missing in zip(spec.visits, gaps, strict=True):
+        if name in binding.model.per_columns:
+            raise StemicError(
+                f"The visit {name!r} has one value a cluster, and reference-based imputation "
+                "needs one row a subject. Put the data in wide form, with a column for each visit."
+            )
         if name not in binding.model.modelled and (needs_means or missing.any()):
             raise StemicError(
                 f"The visit {name!r} has no node, and {spec.strategy!r} needs its law in each arm. "

@@ -92,6 +92,8 @@ def bind_shift(shift: Shift, binding: Binding, new_rows: bool = False) -> BoundS
         if name in shift.columns
     }
     group, where = _group(shift.where, binding, new_rows)
+    for name in scales.keys() & binding.model.per_columns:
+        _check_per_column(name, shift, group, binding)
     counted_rows = group & (binding.units.frequencies > 0)
     reached = {
         name: scale
@@ -117,6 +119,28 @@ def _check_column(name: str, binding: Binding) -> None:
             f"Delta needs a column that the model imputes, not {name!r}. "
             f"{nearest(name, binding.cells)}"
         )
+
+
+def _check_per_column(name: str, shift: Shift, group: np.ndarray, binding: Binding) -> None:
+    """Laws are followed and tilted row by row, which a cluster's one value cannot be."""
+    clusters = binding.units.clusters
+    assert clusters is not None
+    incomplete = [each for each in binding.cells if each in binding.model.per_columns]
+    later = incomplete[incomplete.index(name) + 1 :]
+    subject = f"Column {name!r} has one value a cluster"
+    if not binding.cells[name].continuous:
+        coefficient = (f"missing({name})", name)
+        raise StemicError(
+            f"{subject}, and Delta can shift such a column only if it is continuous. Vary its "
+            f"selection coefficient instead, as in st.sensitivity(fit, {coefficient!r})."
+        )
+    if later and shift.carry:
+        raise StemicError(
+            f"{subject}, and the later per= columns {quoted(later)} cannot follow its shift. Pass "
+            "carry=False, or make its node the last of them."
+        )
+    if len(np.intersect1d(clusters.codes[group], clusters.codes[~group])):
+        raise StemicError(f"{subject}, but where= divides some clusters. Choose whole clusters.")
 
 
 def _scale(name: str, response: Response, in_data_units: bool) -> Scale:

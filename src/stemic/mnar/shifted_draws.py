@@ -122,18 +122,21 @@ class _Sweep:
         self.theta = theta
         self.rows = rows
         self.unshifted = sampler.unshifted(theta, rows, seed)
+        self.effects = self.binding.draw_effects(theta, rows, seed)  # which no shift moves
         self.shifted = dict(self.unshifted)
         self.carried = dict(self.unshifted)  # as later nodes see them: without carry=False shifts
         self.held = {name: np.zeros(len(rows), dtype=bool) for name in self.binding.cells}
         # The columns that are settled. An event indicator is drawn with its time, and never moves.
-        self._earlier = [name for name in self.unshifted if name in self.binding.model.events]
+        # Columns with one value a cluster come before all others.
+        first = [*self.binding.model.events, *self.binding.model.per_columns]
+        self._earlier = [name for name in self.unshifted if name in first]
         self._has_earlier_gap = np.zeros(len(rows), dtype=bool)
         self._has_moved = np.zeros(len(rows), dtype=bool)
 
     def step(self, name: str, moves: list[_Move], rng: np.random.Generator) -> None:
         gaps = self.binding.missing[name][self.rows]
         values = self.unshifted[name]
-        following = gaps & self._has_moved
+        following = gaps & self._has_moved & (name not in self.binding.model.per_columns)
         if self.binding.model.node(name).recording.changes_likelihood:
             # Masses and limits leave no quantile to keep, so such a cell follows by a new draw.
             values = self._drawn_again(name, gaps, following, rng)
@@ -175,7 +178,8 @@ class _Sweep:
         """The chosen rows, with the earlier columns filled in and the later gaps still open."""
         rows = self.rows[chosen]
         substitutes = {key: column[rows] for key, column in self.substitutes.get(name, {}).items()}
-        return self.binding.data.take(rows).with_values(earlier | substitutes)
+        given = self.binding.data.take(rows).with_values(earlier | substitutes)
+        return given.given_effects({key: effect[chosen] for key, effect in self.effects.items()})
 
     def _settled(self, source: Values, chosen: np.ndarray) -> Values:
         return {name: source[name][chosen] for name in self._earlier}
@@ -219,7 +223,10 @@ class _Sweep:
         digits = self.binding.model.node(name).recording.digits
         if digits is None:
             return values.copy()
-        spread = values + rng.uniform(-0.5, 0.5, len(values)) * 10.0**-digits
+        jitter = rng.uniform(-0.5, 0.5, len(values))
+        if name in self.binding.model.per_columns:
+            jitter = jitter[self.binding.units.cluster_codes(self.rows)]
+        spread = values + jitter * 10.0**-digits
         will_move = np.any([following, *(move.amounts != 0 for move in moves)], axis=0)
         is_possible = np.isfinite(self.binding.cells[name].to_link(spread))
         return np.where(will_move & is_possible, spread, values)

@@ -1,12 +1,16 @@
 """Assemble the engine's arrays from a layout and its data."""
 
+import functools
 import math
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 from stemic.core.errors import StemicError
 from stemic.engine import program
+from stemic.engine.clusters.problem import ClusteredProblem
+from stemic.engine.clusters.sharing import Grouping
 from stemic.engine.integrator import Problem
 from stemic.engine.linear_gaussian import plan_problem
 from stemic.engine.patterns import RowStates
@@ -18,6 +22,7 @@ from stemic.model.design_matrix import MAX_CELLS, Column
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values
 from stemic.model.layout import Layout
+from stemic.model.per_cluster import with_own_rows
 from stemic.model.resolution import Resolver
 from stemic.model.variables import Variable, log_slope_of_restriction, variables_of
 
@@ -29,14 +34,23 @@ _FILL_ATTEMPTS = 30  # to fill a row's gate in a way that agrees with its follow
 
 
 class Assembler:
-    """Turns a layout's variables, on some data, into the engine's `Problem`."""
+    """Turns a layout's variables, on some data, into the engine's `Problem`.
+
+    If the model has clusters, and they are the data's units, `data` gains a row for each.
+    """
 
     def __init__(self, layout: Layout, data: Dataset, for_fitting: bool) -> None:
-        self._data = data
+        self._model = layout.model
+        self._rows = len(data.frame)  # before the clusters' own
+        self._clusters = None if layout.model.cluster is None else data.units.clusters
+        if self._clusters is not None:
+            data = with_own_rows(data)
+        self.data = data
         self._resolver = Resolver(layout, data)
         by_block = [variables_of(block, data) for block in layout.parameters.blocks]
+        by_block = [list(map(self._at_its_level, variables)) for variables in by_block]
         self.variables = [variable for variables in by_block for variable in variables]
-        # A node's zeros come before its amount in the factorisation, but after it in theta.
+        # Effects and zeros precede a node's amount in the factorisation, but follow it in theta.
         in_order = [variable for variables in by_block for variable in reversed(variables)]
         self.cells = [variable for variable in in_order if variable.missing.any()]
         self._values = data.values | self._resolver.columns
@@ -48,6 +62,19 @@ class Assembler:
         self._check_domains(layout)
         self._check_size()
         self.compiler = Compiler(self.cells, self._filled(for_fitting), len(data.frame))
+
+    def is_by_cluster(self, variable: Variable) -> bool:
+        """Whether a variable counts once a cluster."""
+        has_one_value = variable.effect is not None or self._model.is_by_cluster(
+            variable.block.node
+        )
+        return self._clusters is not None and has_one_value
+
+    def _at_its_level(self, variable: Variable) -> Variable:
+        if self._clusters is None:
+            return variable
+        own_rows = np.arange(len(self.data.frame)) >= self._rows
+        return variable.counting_only(own_rows == self.is_by_cluster(variable))
 
     def slot(self, expression: Expression) -> int:
         """The slot of an expression in the columns that nodes read."""
@@ -64,7 +91,7 @@ class Assembler:
                 check_domain(column, block.node.name, responses, self._values, resolve)
 
     def _check_size(self) -> None:
-        rows = len(self._data.frame)
+        rows = len(self.data.frame)
         width = len({e for variable in self.variables for e in _expressions(variable)})
         if rows * width > MAX_CELLS:
             raise StemicError(
@@ -77,21 +104,41 @@ class Assembler:
         rng = np.random.default_rng(0)
         filled = dict(self._values)
         constraints = [self._resolver.resolve(v.limitation.log_constraint) for v in self.variables]
-        pending = np.ones(len(self._data.frame), dtype=bool)
+        pending = np.ones(len(self.data.frame), dtype=bool)
         for _ in range(_FILL_ATTEMPTS):
             for cell in self.cells:
                 recorded = self._values[cell.name]
                 pool = recorded[~np.isnan(recorded)] if for_fitting else np.empty(0)
+                if for_fitting and cell.effect is not None:
+                    pool = cell.response.to_values(rng.standard_normal(len(recorded)))
                 pool = pool if len(pool) else cell.response.to_values(np.zeros(1))
                 gaps = np.isnan(recorded) & pending
                 filled[cell.name] = filled[cell.name].copy()
                 filled[cell.name][gaps] = pool[rng.integers(len(pool), size=gaps.sum())]
                 if cell.restriction is not None:
                     _move_inside_limits(cell, filled, pending)
+                if self.is_by_cluster(cell):
+                    self._copy_from_own_rows(cell, filled)
             pending &= ~np.isfinite(sum(evaluate(c, filled) for c in constraints if c != ZERO))
             if not pending.any():
                 break
         return filled
+
+    def _copy_from_own_rows(self, cell: Variable, filled: Values) -> None:
+        assert self.data.units.clusters is not None
+        own_rows = self._rows + self.data.units.clusters.codes
+        for name in filled.keys() & {cell.name, cell.unrestricted}:
+            filled[name] = filled[name][own_rows]
+
+    def _grouping(self) -> Grouping:
+        assert self._clusters is not None
+        mirrored = {name for v in self.variables for name in v.block.symmetric_effects}
+        return Grouping(
+            cluster=self._clusters.codes,
+            by_cluster=list(map(self.is_by_cluster, self.variables)),
+            effects=[c for c, cell in enumerate(self.cells) if cell.effect is not None],
+            symmetric=[c for c, cell in enumerate(self.cells) if cell.name in mirrored],
+        )
 
     def problem(self, target: Target | None = None) -> Problem:
         """With a `target`, each integral also gives its expectation."""
@@ -102,7 +149,10 @@ class Assembler:
             column, level = ("col", target[0]), target[1]
             measure = self._resolver.resolve(column if level is None else ("is", column, level))
         structure = self._structure(measure)
-        return plan_problem(
+        make: Callable[..., Problem] = plan_problem
+        if self._clusters is not None:
+            make = functools.partial(ClusteredProblem, grouping=self._grouping())
+        return make(
             program=program.assemble(
                 nodes=nodes,
                 code=self.compiler.code(),
@@ -114,14 +164,17 @@ class Assembler:
             operations=self.compiler.operations,
             table=self.compiler.table(),
             states=self._states(),
-            weights=self._data.units.weights,
+            weights=self.data.units.weights,
             constant=self._log_jacobian(),
         )
 
     def _node(self, variable: Variable) -> program.NodeLayout:
         family = variable.response.family
-        further = variable.block.further
+        further = variable.block.further if variable.effect is None else variable.predictors[1:]
         self.compiler.slot(variable.response.cell)  # for the check that it is no exact function
+        for components in variable.block.components:  # for the check that they can be told apart
+            for term in components.bracket.terms:
+                self.slot(term.expression)
         return program.NodeLayout(
             predictors=[
                 program.PredictorLayout(
@@ -163,7 +216,7 @@ class Assembler:
 
     def _log_jacobian(self) -> np.ndarray:
         """Carry the densities of recorded values from the families' scales to the data's own."""
-        total = np.zeros(len(self._data.frame))
+        total = np.zeros(len(self.data.frame))
         for variable in self.variables:
             response = variable.response
             if response.family.standardised:
@@ -232,10 +285,10 @@ class Assembler:
 
     def _states(self) -> RowStates:
         def by_row(flags: list[np.ndarray]) -> np.ndarray:
-            return np.array(flags, dtype=bool).reshape(-1, len(self._data.frame)).T
+            return np.array(flags, dtype=bool).reshape(-1, len(self.data.frame)).T
 
         return RowStates(
-            missing=by_row([cell.missing for cell in self.cells]),
+            missing=by_row([cell.missing & ~cell.absent for cell in self.cells]),
             censored=by_row([cell.censored for cell in self.cells]),
             limited=by_row([variable.limitation.rows for variable in self.variables]),
             absent=by_row([variable.absent for variable in self.variables]),

@@ -14,9 +14,12 @@ from stemic.families.parameterisation import Rescaling
 from stemic.families.registry import Family
 from stemic.formula.parsing import Formula
 from stemic.model.design_matrix import Column, Designer
-from stemic.model.predictors import INTERCEPT, Predictor, standardise
+from stemic.model.effects import Bracket, Effect, VarianceComponents, check_held, find_brackets
+from stemic.model.predictors import INTERCEPT, Predictor, declare_scale, standardise
 from stemic.model.response import Response, starting_point
 from stemic.model.specification import NodeSpec
+
+_FIRST_DEVIATION = 0.5  # of a random effect, in its predictor's unit: away from the saddle at 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,6 +31,8 @@ class Block:
     main: list[Predictor]  # that the formula describes: one, or one for each level but the first
     further: list[Predictor]  # the family's other parameters, each a constant or a submodel
     zero: Predictor | None  # the log odds of an exact zero
+    effects: list[Effect]  # the cells of its random effects
+    components: list[VarianceComponents]  # their variances, bracket by bracket
     rescaling: Rescaling
     names: list[str]
     visible: np.ndarray
@@ -41,7 +46,8 @@ class Block:
 
     @property
     def predictors(self) -> list[Predictor]:
-        return [*self.main, *self.further, *([self.zero] if self.zero else [])]
+        of_effects = [predictor for effect in self.effects for predictor in effect.predictors]
+        return [*self.main, *self.further, *([self.zero] if self.zero else []), *of_effects]
 
     @property
     def columns(self) -> list[Column]:
@@ -59,6 +65,17 @@ class Block:
         is_constant = self.family.standardised and len(self.further[0].columns) == 1
         return self.slopes if is_constant else None
 
+    @property
+    def symmetric_effects(self) -> list[str]:
+        """The cells whose sign is arbitrary, as all their coefficients could change sign too."""
+        read = [effect.name for effect in self.effects if effect.is_read]
+        return [
+            name
+            for each in self.components
+            for name, position in zip(each.bracket.effects, each.deviations, strict=True)
+            if self.free[position] and name not in read
+        ]
+
     def for_each_parameter(self, of_predictor: Callable[[Predictor], Any]) -> np.ndarray:
         """Repeat something of each predictor for each of its coefficients."""
         sizes = [len(predictor.columns) for predictor in self.predictors]
@@ -69,12 +86,19 @@ class Block:
 
     def to_user(self, theta: np.ndarray) -> np.ndarray:
         """Map rows of engine parameters to the data's own scale. It is analytic in them."""
+        values = self.on_data_scale(theta)
+        for components in self.components:
+            components.to_user(values)
+        return values
+
+    def on_data_scale(self, theta: np.ndarray) -> np.ndarray:
+        """The same, but with the coefficients of random effects in place of their variances."""
         parts = [theta[:, predictor.span] @ predictor.mixing.T for predictor in self.predictors]
         of_family = parts[: len(self.main) + len(self.further)]
         self.response.parameterisation.to_user(of_family, self.rescaling)
         return np.hstack(
             [
-                np.exp(part) if predictor.is_log else part
+                np.exp(part + predictor.origin) if predictor.is_log else part
                 for predictor, part in zip(self.predictors, parts, strict=True)
             ]
         )
@@ -88,27 +112,40 @@ class _Row(NamedTuple):
     known_intercept: float | None = None  # which is then not shown
     is_log: bool = False
     offsets: int = 0  # how many of the last columns have a coefficient of 1
+    settled: tuple[tuple[int, float], ...] = ()  # other columns whose coefficient is known
 
     @property
     def known(self) -> dict[int, float]:
         """The coefficients that the formula settles, and that are not shown."""
         offsets = range(len(self.columns) - self.offsets, len(self.columns))
         intercept = {} if self.known_intercept is None else {0: self.known_intercept}
-        return dict.fromkeys(offsets, 1.0) | intercept
+        return dict.fromkeys(offsets, 1.0) | intercept | dict(self.settled)
 
 
 def make_block(
-    node: NodeSpec, response: Response, designer: Designer, held: Mapping[str, float]
+    node: NodeSpec,
+    response: Response,
+    designer: Designer,
+    held: Mapping[str, float],
+    is_read: bool = False,
 ) -> Block:
-    """Lay out a node's parameters, with those named in `held` fixed at its values."""
+    """Lay out a node's parameters, with those named in `held` fixed at its values.
+
+    `is_read` says whether another node reads its random intercept.
+    """
     parameterisation = response.parameterisation
-    main = [
+    prefixes = parameterisation.prefixes(response.labels)
+    brackets = find_brackets(node, prefixes, designer, is_read=is_read, held=held)
+    fixed_part = [
         _row_of_terms(node.formula, prefix, designer, parameterisation.has_intercept)
-        for prefix in parameterisation.prefixes(response.labels)
+        for prefix in prefixes
     ]
+    main = [_with_brackets(row, number, brackets) for number, row in enumerate(fixed_part)]
     further = _further_rows(node, response, designer, taken=main[0].names)
     zero = node.recording.zero
     rows = main + further + ([_row_of_terms(zero.formula, "zero:", designer)] if zero else [])
+    first_of_effects = len(rows)
+    rows += [row for bracket in brackets for row in _rows_of_effects(bracket)]
 
     names = [name for row in rows for name in row.names]
     ends = np.cumsum([0, *(len(row.names) for row in rows)]).tolist()
@@ -125,7 +162,10 @@ def make_block(
     unit, intercept, *further_starts = starting_point(response, rescaling, designer)
     intercepts = [intercept] * len(main) + further_starts + ([0.0] if zero else [])
     start = np.zeros(len(names))
-    start[ends[:-1]] = intercepts
+    start[ends[:first_of_effects]] = intercepts
+    # An intercept that random() reads is in the units of the user's coefficients.
+    on_link_scale = rescaling.scale if parameterisation.on_link_scale else 1.0
+    scales = _scale_effects(brackets, designer, unit * on_link_scale)
 
     # The main predictors share their columns, so each of those must be free in all to absorb.
     absorbs = np.logical_and.reduce(np.split(free[: ends[len(main)]], len(main)))
@@ -145,12 +185,21 @@ def make_block(
                 is_log=row.is_log,
             )
         )
+    effects = _effects(brackets, scales, predictors[first_of_effects:])
+    components = _locate(brackets, names, visible)
+    for each in components:
+        check_held(node, each, fixed)
+        start[each.deviations] = _FIRST_DEVIATION * unit
+        if each.bracket.is_read:
+            start[each.deviations[0]] = math.log(_FIRST_DEVIATION)
     block = Block(
         node=node,
         response=response,
         main=predictors[: len(main)],
         further=predictors[len(main) : len(main) + len(further)],
-        zero=predictors[-1] if zero else None,
+        zero=predictors[first_of_effects - 1] if zero else None,
+        effects=effects,
+        components=components,
         rescaling=rescaling,
         names=names,
         visible=visible,
@@ -177,6 +226,70 @@ def _row_of_terms(
         known_intercept=None if has_intercept and formula.intercept else 0.0,
         offsets=len(formula.offsets),
     )
+
+
+def _with_brackets(row: _Row, number: int, brackets: list[Bracket]) -> _Row:
+    """Add the columns of random effects to a numbered main predictor, before its offsets."""
+    place = len(row.columns) - row.offsets
+    columns = [column for bracket in brackets for column in bracket.columns]
+    entries = [(bracket, entry) for bracket in brackets for entry in bracket.entries_in(number)]
+    names = [bracket.name(*entry) for bracket, entry in entries]
+    known = [bracket.known(*entry) for bracket, entry in entries]
+    return row._replace(
+        columns=[*row.columns[:place], *columns, *row.columns[place:]],
+        names=[*row.names[:place], *names, *row.names[place:]],
+        settled=tuple((place + j, value) for j, value in enumerate(known) if value is not None),
+    )
+
+
+def _rows_of_effects(bracket: Bracket) -> list[_Row]:
+    """The mean and the log standard deviation of each of a bracket's cells."""
+    rows = [
+        _Row([INTERCEPT], [f"({moment} of {label})"], known_intercept=0.0)
+        for label in bracket.labels
+        for moment in ("mean", "log sd")
+    ]
+    if bracket.is_read:
+        rows[1] = _Row([INTERCEPT], [bracket.name(0, 0)], is_log=True)
+    return rows
+
+
+def _scale_effects(brackets: list[Bracket], designer: Designer, unit: float) -> dict[str, float]:
+    """Each cell's scale, which is `unit` for an intercept that random() reads."""
+    scales = {name: 1.0 for bracket in brackets for name in bracket.effects}
+    scales |= {bracket.effects[0]: unit for bracket in brackets if bracket.is_read}
+    for name, scale in scales.items():
+        declare_scale(designer, ("col", name), scale)
+    return scales
+
+
+def _effects(
+    brackets: list[Bracket], scales: dict[str, float], predictors: list[Predictor]
+) -> list[Effect]:
+    read = [bracket.effects[0] for bracket in brackets if bracket.is_read]
+    return [
+        Effect(
+            name=name,
+            predictors=[mean, dataclasses.replace(log_sd, origin=math.log(scale))],
+            scale=scale,
+            is_read=name in read,
+        )
+        for (name, scale), mean, log_sd in zip(
+            scales.items(), predictors[::2], predictors[1::2], strict=True
+        )
+    ]
+
+
+def _locate(
+    brackets: list[Bracket], names: list[str], visible: np.ndarray
+) -> list[VarianceComponents]:
+    places = {name: position for position, name in enumerate(names) if visible[position]}
+    located = []
+    for bracket in brackets:
+        size = range(len(bracket.labels))
+        positions = [[places[bracket.name(max(i, k), min(i, k))] for k in size] for i in size]
+        located.append(VarianceComponents(bracket=bracket, positions=np.array(positions)))
+    return located
 
 
 def _further_rows(
@@ -220,7 +333,8 @@ def _with_held_values(block: Block, held: dict[int, float]) -> np.ndarray:
         for column in np.flatnonzero(~block.free[predictor.span]).tolist():
             position = predictor.span.start + column
             value = _unconstrained(block, position, held[position], predictor.is_log)
-            if predictor is not block.zero:
+            value -= predictor.origin
+            if index < len(block.main) + len(block.further):
                 parameterisation = block.response.parameterisation
                 value = parameterisation.to_engine(value, index, column, block.rescaling)
             start[position] = value / predictor.mixing[column, column]

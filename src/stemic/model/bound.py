@@ -1,5 +1,6 @@
 """A model bound to data: the way from a DataFrame to the engine, and back to values."""
 
+import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
+from stemic.engine.clusters.problem import ClusteredProblem
 from stemic.engine.integrator import Problem
 from stemic.formula.expressions import evaluate
 from stemic.model.assembly import Assembler, Target
@@ -121,10 +123,27 @@ class Binding:
             drawn[name] = with_imputed_events(name, self.values[name][rows], self.schema)
         return drawn
 
+    def draw_effects(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        """Return the random effects that go with the `draw` of the same arguments."""
+        effects = [effect for block in self.parameters.blocks for effect in block.effects]
+        if not effects:
+            return {}
+        cells = dict(zip(self.drawn, self._draw_cells(theta, rows, seed), strict=True))
+        return {effect.name: effect.scale * cells[effect.name] for effect in effects}
+
+    def of_first_rows(self, frame: pd.DataFrame) -> "Binding":
+        """Keep the first rows, which `frame` holds. Their draws are still given all the rest."""
+        data = dataclasses.replace(self.data.take(np.arange(len(frame))), frame=frame)
+        cells = {name: response for name, response in self.cells.items() if name in data.missing}
+        return dataclasses.replace(self, data=data, cells=cells)
+
     def _draw_cells(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
         if not self.drawn:
             return np.empty((0, len(rows)))
-        cells = self.problem.draw(theta, rows, seed)
+        if isinstance(self.problem, ClusteredProblem):
+            cells = self.problem.draw(theta, rows, seed, self.units.copies(rows))
+        else:
+            cells = self.problem.draw(theta, rows, seed)
         if np.isnan(cells).any():
             row = self.frame.index[rows[np.isnan(cells).any(axis=0).argmax()]]
             raise StemicError(
@@ -139,12 +158,16 @@ class Binding:
 
 
 def learn_and_bind(
-    model: ModelSpec, frame: pd.DataFrame, weights: Weighting = None, fixed: Fixed | None = None
+    model: ModelSpec,
+    frame: pd.DataFrame,
+    weights: Weighting = None,
+    fixed: Fixed | None = None,
+    cluster: str | None = None,
 ) -> Binding:
-    """Bind a model to the frame that it will be fitted to."""
+    """Bind a model to the frame that it will be fitted to. `read_dataset` explains `cluster`."""
     schema = Schema()
     notes: list[Note] = []
-    data = read_dataset(model, frame, schema, weights, notes)
+    data = read_dataset(model, frame, schema, weights, notes, cluster)
     return bind_for_fitting(learn(model, data, schema, fixed or {}, notes), data, notes)
 
 
@@ -152,7 +175,7 @@ def bind_for_fitting(layout: Layout, data: Dataset, notes: list[Note]) -> Bindin
     """Bind the data from which a layout was learnt. They must determine its parameters."""
     assembler = Assembler(layout, data, for_fitting=True)
     problem = assembler.problem()
-    check_estimable(assembler, problem, data)
+    check_estimable(assembler, problem)
     return _binding(layout, data, assembler, problem, notes)
 
 

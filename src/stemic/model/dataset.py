@@ -95,6 +95,11 @@ class Dataset:
             values[name] = given[name]
         return dataclasses.replace(self, values=values)
 
+    def given_effects(self, effects: Values) -> "Dataset":
+        """Rows that know their random effects, and their per= columns, are independent."""
+        units = dataclasses.replace(self.units, clusters=None)
+        return dataclasses.replace(self, values=self.values | effects, units=units)
+
     def not_measuring(self, columns: Collection[str]) -> "Dataset":
         """Declare that some empty columns are missing by design."""
         never_missing = {indicator_key(name): np.zeros(len(self.frame)) for name in columns}

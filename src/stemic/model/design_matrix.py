@@ -18,6 +18,7 @@ from stemic.formula.expressions import (
     COMPARISONS,
     ONE,
     Expression,
+    effect_name,
     evaluate,
     is_logical,
     product,
@@ -73,8 +74,7 @@ class _Coded:
 
 def declared_categories(formula: Formula) -> set[str]:
     """The columns that a formula wraps in C()."""
-    factors = (factor for term in formula.terms for factor in term.factors)
-    return {c for f in factors if f.syntax[:2] == ("call", "C") for c in f.columns}
+    return {c for f in formula.factors if f.syntax[:2] == ("call", "C") for c in f.columns}
 
 
 def matrix(columns: list[Column], values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
@@ -171,7 +171,7 @@ class Designer:
 
     def _code(self, factor: Factor) -> _Coded:
         if (factor, factor.name) not in self._coded:
-            if not factor.columns and not factor.indicators:
+            if not (factor.columns or factor.indicators or factor.shared_effects):
                 raise StemicError(f"The term {factor.name!r} reads no column. Remove it.")
             # A stored fit keeps its coefficients' names where a factor is now spelt otherwise.
             name = self.schema.statistics.get(("name", factor.syntax), factor.name)
@@ -290,6 +290,8 @@ class Designer:
     def _function(self, function: str, argument: Syntax) -> Expression:
         if function == "missing":
             return ("missing", argument[1])
+        if function == "random":
+            return ("col", effect_name(argument[1]))
         if function == "C" or function in _BASES:
             raise StemicError(f"{function}() cannot be used inside another function. Move it out.")
         inner = self._expression(argument)

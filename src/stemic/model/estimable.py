@@ -8,7 +8,7 @@ from stemic.core.workers import one_blas_thread
 from stemic.engine.integrator import Problem
 from stemic.formula.expressions import is_logical
 from stemic.model.assembly import Assembler
-from stemic.model.dataset import Dataset
+from stemic.model.estimable_effects import check_effects
 from stemic.model.predictors import Predictor
 from stemic.model.variables import Variable
 
@@ -18,13 +18,21 @@ _SPARE_ROWS = 10  # beyond the columns, so that a dependence among complete rows
 
 
 @one_blas_thread()  # on a busy machine, threads make a small QR many times slower
-def check_estimable(assembler: Assembler, problem: Problem, data: Dataset) -> None:
+def check_estimable(assembler: Assembler, problem: Problem) -> None:
     """Check the rows in which each node counts, and again those in which it is fully observed."""
+    data = assembler.data
     frequencies = data.units.frequencies * (data.units.weights > 0)
     for index, variable in enumerate(assembler.variables):
-        node = variable.block.node
+        block = variable.block
+        node = block.node
         informative = problem.rows_informing(index) & (frequencies > 0)
-        _check_enough_rows(variable, frequencies @ informative)
+        if block.components and block.main[0] in variable.predictors:
+            assert data.units.clusters is not None
+            terms = [term for each in block.components for term in each.bracket.terms]
+            design = problem.table[:, [assembler.slot(term.expression) for term in terms]]
+            check_effects(block, design, frequencies * informative, data.units.clusters)
+        unit = "cluster" if assembler.is_by_cluster(variable) else "row"
+        _check_enough_rows(variable, frequencies @ informative, unit)
         complete = informative & variable.exact
         for name in data.missing.keys() & set(node.reads):
             complete &= ~data.missing[name]
@@ -35,13 +43,13 @@ def check_estimable(assembler: Assembler, problem: Problem, data: Dataset) -> No
             _check_predictor(assembler, problem.table, variable, predictor, (informative, complete))
 
 
-def _check_enough_rows(variable: Variable, subjects: float) -> None:
+def _check_enough_rows(variable: Variable, subjects: float, unit: str) -> None:
     block = variable.block
     needed = sum(int(block.free[predictor.span].sum()) for predictor in variable.predictors)
     if subjects < needed + (not variable.response.family.parameters):
         raise StemicError(
             f"The node for {block.node.name!r} has {counted(needed, 'parameter')} and only "
-            f"{counted(subjects, 'row')} to estimate them from. Remove some of "
+            f"{counted(subjects, unit)} to estimate them from. Remove some of "
             f"{quoted(block.node.reads)}."
         )
 

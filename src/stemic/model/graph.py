@@ -4,7 +4,8 @@ import functools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from stemic.core.errors import StemicError, nearest
+from stemic.core.errors import StemicError, nearest, quoted
+from stemic.formula.grouping import several_groupings
 from stemic.model.specification import Declaration, DerivedSpec, NodeSpec, Role, literal
 
 
@@ -32,6 +33,32 @@ class ModelSpec:
             or node.family.learns_transformation
             for node in self.nodes
         )
+
+    @functools.cached_property
+    def cluster(self) -> str | None:
+        """The column of the clusters, if it has random effects or per= columns."""
+        return next((node.cluster for node in self.nodes if node.cluster is not None), None)
+
+    @functools.cached_property
+    def per_columns(self) -> list[str]:
+        return [node.column for node in self.nodes if node.per is not None]
+
+    @functools.cached_property
+    def shared_effects(self) -> set[str]:
+        """The columns whose nodes' random intercepts are read through random()."""
+        return {column for node in self.nodes for column in node.formula.shared_effects}
+
+    def is_by_cluster(self, node: NodeSpec) -> bool:
+        """Whether a node counts once a cluster. A per= column's Missing node does too."""
+        return node.column in self.per_columns
+
+    def sources(self, node: NodeSpec) -> list[str]:
+        """The columns that a node reads, with the parts of derived ones in their place."""
+        names = [*node.reads, *node.recording.limit_columns]
+        for derived in reversed(self.derived):
+            if derived.column in names:
+                names = [name for name in names if name != derived.column] + list(derived.reads)
+        return list(dict.fromkeys(names))
 
     def replace(self, *nodes: Declaration) -> "ModelSpec":
         """Return a model in which these nodes replace those of the same name, or are added."""
@@ -81,7 +108,8 @@ class ModelSpec:
         return set().union(*(set(n.reads) - n.recording.recorded_by_gate for n in selection))
 
     def mechanism(self, incomplete: Collection[str]) -> str:
-        if any(column in incomplete for column in self.selecting):
+        shares = any(node.formula.shared_effects for node in self.with_role(Role.MISSINGNESS))
+        if shares or any(column in incomplete for column in self.selecting):
             return "MNAR"
         reads_values = any(node.reads for node in self.with_role(Role.MISSINGNESS))
         return "MCAR" if self.indicators and not reads_values else "MAR"
@@ -127,11 +155,55 @@ def make_model(*nodes: Declaration) -> ModelSpec:
             if parent in owners:
                 _check_may_read(node, owners[parent])
                 visit(owners[parent], [*path, node])
+        if isinstance(node, NodeSpec):
+            _check_shared_effects(node, owners)
+            for column in node.formula.shared_effects:
+                visit(owners[Role.VALUES, column], [*path, node])
         ordered[node.name] = node
 
     for node in sorted(nodes, key=lambda node: node.role is Role.MISSINGNESS):
         visit(node, [])
-    return ModelSpec(tuple(ordered.values()))
+    model = ModelSpec(tuple(ordered.values()))
+    _check_levels(model)
+    return model
+
+
+def _check_levels(model: ModelSpec) -> None:
+    """Refuse what a model of rows within one set of clusters cannot mean."""
+    groupings = dict.fromkeys(node.cluster for node in model.nodes if node.cluster is not None)
+    if len(groupings) > 1:
+        nodes = [next(node for node in model.nodes if node.cluster == each) for each in groupings]
+        terms = [f"per={n.per!r}" if n.per else str(n.formula.random[0]) for n in nodes]
+        raise StemicError(f"In the model, {several_groupings(' and '.join(terms))}")
+    if model.cluster in model.modelled:
+        raise StemicError(
+            f"Column {model.cluster!r} labels the clusters, so it cannot have a node. Remove it."
+        )
+    for node in filter(model.is_by_cluster, model.nodes):
+        by_row = set(model.sources(node)) & set(model.modelled) - set(model.per_columns)
+        if by_row:
+            raise StemicError(
+                f"The node for {node.name!r} has one value a cluster, so it cannot read "
+                f"{quoted(sorted(by_row))}, modelled row by row. Let those nodes read "
+                f"{node.column!r} instead, or give them per={model.cluster!r} too."
+            )
+        if node.formula.random:
+            raise StemicError(
+                f"The node for {node.name!r} has one value a cluster, so {node.formula.random[0]} "
+                "cannot be told from its own noise. Remove the random effects."
+            )
+
+
+def _check_shared_effects(node: NodeSpec, owners: dict[tuple[Role, str], Declaration]) -> None:
+    for column in node.formula.shared_effects:
+        owner = owners.get((Role.VALUES, column))
+        brackets = owner.formula.random if isinstance(owner, NodeSpec) else ()
+        if owner is node or not any(effects.intercept for effects in brackets):
+            raise StemicError(
+                f"The node for {node.name!r} uses random({column}), the random intercept of "
+                f"another node for {column!r}, and the model has none. Add one such as "
+                f"'{column} ~ (1 | cluster)', or remove the term."
+            )
 
 
 def _parents(node: Declaration) -> list[tuple[Role, str]]:

@@ -1,7 +1,7 @@
 """All that a model learns from its data before it is fitted: levels, knots and scales."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +34,17 @@ class Layout:
     fixed: Fixed
     parameters: Parameters
     derived: dict[str, Expression]  # each derived column's formula, parts first
+
+    def part(self, nodes: Collection[str]) -> "Layout":
+        """The same layout of only some nodes, to which the other columns must be given."""
+        blocks = [block for block in self.parameters.blocks if block.node.name in nodes]
+        return Layout(
+            model=ModelSpec(tuple(block.node for block in blocks)),
+            schema=self.schema,
+            fixed={key: value for key, value in self.fixed.items() if str(key[0]) in nodes},
+            parameters=Parameters(blocks),
+            derived={},
+        )
 
 
 def learn(
@@ -109,7 +120,7 @@ def _lay_out(
             raise StemicError(f"fixed maps (node, term) to a value, but one key is {key!r}.")
         by_node[model.node(str(key[0])).name][str(key[1])] = value
     blocks = [
-        make_block(node, response, designer, by_node[node.name])
+        make_block(node, response, designer, by_node[node.name], node.name in model.shared_effects)
         for node, response in zip(model.nodes, responses, strict=True)
     ]
     return Layout(

@@ -23,6 +23,7 @@ class Predictor:
     mixing: np.ndarray  # takes coefficients of those to coefficients of `columns`
     unit: float = 1.0  # its natural scale
     is_log: bool = False  # it is only an intercept, and the log of the parameter that users read
+    origin: float = 0.0  # what is added to its intercept on the way to users
 
 
 def moments(designer: Designer, expression: Expression) -> list[float]:
@@ -37,6 +38,11 @@ def moments(designer: Designer, expression: Expression) -> list[float]:
         return [float(observed.mean()), float(observed.std())]
 
     return designer.schema.recall("scaling", expression, learn)
+
+
+def declare_scale(designer: Designer, expression: Expression, scale: float) -> None:
+    """Give `moments` their answer for a column that is never observed, and has a mean of 0."""
+    designer.schema.statistics["scaling", expression] = [0.0, scale]
 
 
 def standardise(

@@ -22,6 +22,7 @@ from stemic.model.frames import (
 from stemic.model.gates import Gate, add_levels_of_otherwise, find_gates
 from stemic.model.graph import ModelSpec
 from stemic.model.limits import check_limit_columns, read_censoring
+from stemic.model.per_cluster import check_cluster_predictors, spread_over_clusters
 from stemic.model.specification import NodeSpec, Role
 from stemic.model.units import Weighting, read_units
 
@@ -32,11 +33,20 @@ def read_dataset(
     schema: Schema,
     weights: Weighting = None,
     notes: list[Note] | None = None,
+    cluster: str | None = None,
 ) -> Dataset:
-    """Read a model's columns. The schema learns the levels of any that it has not met."""
+    """Read a model's columns. The schema learns the levels of any that it has not met.
+
+    A model without clusters of its own takes those of the column `cluster` as its units.
+    """
     frame = _with_derived_columns(model, check_frame(frame))
     recorded = _read_values(model, frame, schema, notes)
     notes = [] if notes is None else notes
+    units = read_units(frame, weights, model.cluster or cluster)
+    spread = {}
+    if units.clusters is not None:
+        spread = spread_over_clusters(model, recorded, units.clusters, schema)
+        recorded |= spread
     values = dict(recorded)
     censoring = _censor(model, values, schema, notes)
     gates = find_gates(model, Designer.without_data(schema))
@@ -51,13 +61,15 @@ def read_dataset(
             was_missing &= ~is_closed
             unasked[name] = is_closed & np.isnan(values[name])
         values[indicator_key(name)] = was_missing.astype(float)
+    if units.clusters is not None:
+        check_cluster_predictors(model, values, units.clusters, schema)
     return Dataset(
         frame=frame,
         values=values,
-        units=read_units(frame, weights),
+        units=units,
         censoring=censoring,
         unasked=unasked,
-        rewritten=rewritten,
+        rewritten=rewritten.union(spread),
     )
 
 

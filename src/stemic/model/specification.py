@@ -23,6 +23,7 @@ from stemic.model.recording import (
 
 _EQUATION = re.compile(r"\s*(?P<left>`.+?`|[^`=~]+?)\s*=(?!=)\s*(?P<right>.+?)\s*", re.DOTALL)
 _FAMILY_OF_LINK = {"logit": "Bernoulli", "probit": "Probit"}
+_OF_CLUSTERS = ("|", "random")  # the parser's names for random effects, and for random()
 
 
 class Role(enum.Enum):
@@ -43,6 +44,7 @@ class NodeSpec:
     event: str | None = None  # the column that tells an exact time from a right-censored one
     knots: tuple[float, ...] | None = None  # of a baseline hazard, unless they are to be learnt
     recording: Recording = field(default_factory=Recording)
+    per: str | None = None  # the column of the clusters, if it has one value in each
 
     @property
     def is_missingness(self) -> bool:
@@ -72,7 +74,14 @@ class NodeSpec:
             options["knots"] = list(self.knots)
         if self.is_missingness and self.link != "logit":
             options["link"] = self.link
+        if self.per is not None:
+            options["per"] = self.per
         return options | self.recording.options
+
+    @property
+    def cluster(self) -> str | None:
+        """The column of the clusters that it names."""
+        return self.per or self.formula.cluster
 
     @property
     def formulas(self) -> list[Formula]:
@@ -91,7 +100,7 @@ class NodeSpec:
 
     def with_formula(self, formula: Formula) -> "NodeSpec":
         # Parsed again, so that its terms are in the order in which its `repr` would put them.
-        return dataclasses.replace(self, formula=parse(str(formula), specials=("offset",)))
+        return dataclasses.replace(self, formula=parse(str(formula), ("offset", *_OF_CLUSTERS)))
 
     def with_terms(self, terms: Iterable[Term]) -> "NodeSpec":
         return self.with_formula(dataclasses.replace(self.formula, terms=tuple(terms)))
@@ -106,6 +115,8 @@ class NodeSpec:
             self.recording,
             self.formula.intercept,
             terms,
+            self.per,
+            frozenset(effects.key for effects in self.formula.random),
         )
 
     def __eq__(self, other: object) -> bool:
@@ -205,7 +216,7 @@ def make_node(kind: Family | str, formula: str, **options: Any) -> NodeSpec:
 
 def _missingness_node(text: str, link: str = "logit", where: str | None = None) -> NodeSpec:
     check_choice("link", link, tuple(_FAMILY_OF_LINK))
-    formula = parse(text)
+    formula = _parse_node(text)
     match [response.syntax for response in formula.responses]:
         case [("col", column)] | [("call", "missing", (("col", column),), _)]:
             return NodeSpec(
@@ -220,8 +231,31 @@ def _missingness_node(text: str, link: str = "logit", where: str | None = None) 
     raise _not_one_column(text)
 
 
-def _values_node(family: Family, text: str, event: Any = None, **options: Any) -> NodeSpec:
-    formula = parse(text, specials=() if family.support in FINITE else ("offset",))
+def _parse_node(text: str, specials: tuple[str, ...] = ()) -> Formula:
+    formula = parse(text, (*specials, *_OF_CLUSTERS))
+    for factor in formula.factors:
+        if factor.shared_effects and factor.syntax[:2] != ("call", "random"):
+            raise StemicError(
+                f"In the formula {text!r}, random() is inside the term {factor.name!r}. It can "
+                "only stand alone, or in an interaction such as time:random(y)."
+            )
+    return formula
+
+
+def _read_per(per: Any) -> str | None:
+    if per is None:
+        return None
+    if isinstance(per, bool) or not isinstance(per, str | int):
+        raise StemicError(
+            f"per= names the column of the clusters, as in per='school', not {per!r}."
+        )
+    return str(per)
+
+
+def _values_node(
+    family: Family, text: str, event: Any = None, per: Any = None, **options: Any
+) -> NodeSpec:
+    formula = _parse_node(text, () if family.support in FINITE else ("offset",))
     match [response.syntax for response in formula.responses]:
         case [("col", column)]:
             pass
@@ -237,7 +271,9 @@ def _values_node(family: Family, text: str, event: Any = None, **options: Any) -
     knots = options.pop("knots", None) if family.has_baseline else None
     if unknown := sorted(options.keys() - OPTIONS):
         option = unknown[0]
-        raise StemicError(f"{family.name} has no option {option!r}. {nearest(option, OPTIONS)}")
+        raise StemicError(
+            f"{family.name} has no option {option!r}. {nearest(option, [*OPTIONS, 'per'])}"
+        )
     node = NodeSpec(
         role=Role.VALUES,
         column=column,
@@ -246,6 +282,7 @@ def _values_node(family: Family, text: str, event: Any = None, **options: Any) -
         event=None if event is None else str(event),
         knots=None if knots is None else read_knots(column, knots),
         recording=read_recording(family, column, options),
+        per=_read_per(per),
     )
     if node.indicators:
         raise StemicError(

@@ -1,5 +1,6 @@
-"""The variables that the engine sees: one for each node, and one more for a node's zeros."""
+"""The variables that the engine sees: one for each node, its zeros, and each random effect."""
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 
@@ -11,6 +12,7 @@ from stemic.formula.expressions import ONE, ZERO, Expression, constant, evaluate
 from stemic.model import evidence
 from stemic.model.blocks import Block
 from stemic.model.dataset import Dataset, Interval
+from stemic.model.effects import Effect
 from stemic.model.frames import Values
 from stemic.model.limits import read_limits
 from stemic.model.predictors import Predictor
@@ -57,6 +59,7 @@ class Variable:
     absent: np.ndarray
     exact: np.ndarray
     limitation: Limitation
+    effect: Effect | None = None  # that it is, if it is one
     cause: Expression = ONE  # of an event, among competing ones
     restriction: Expression | None = None
     columns: Values = field(default_factory=dict)
@@ -73,6 +76,12 @@ class Variable:
     def as_cell(self, expression: Expression) -> Expression:
         """Return an expression that holds only where the variable is a cell, and is 0 elsewhere."""
         return ("if", ("col", self.is_cell), expression, ZERO)
+
+    def counting_only(self, rows: np.ndarray) -> "Variable":
+        """Make its node absent from all but the flagged rows."""
+        return dataclasses.replace(
+            self, absent=self.absent | ~rows, exact=self.exact & rows, censored=self.censored & rows
+        )
 
 
 def zero_name(column: str) -> str:
@@ -104,6 +113,36 @@ class _Workings:
 
 def variables_of(block: Block, data: Dataset) -> list[Variable]:
     """Return a node's variables, in the order of their parameters."""
+    return [*_of_column(block, data), *(_effect(block, each, data) for each in block.effects)]
+
+
+def _effect(block: Block, effect: Effect, data: Dataset) -> Variable:
+    """It is missing in every row, unless the data have been given a draw of it."""
+    given = data.values.get(effect.name, np.full(len(data.frame), np.nan))
+    missing = np.isnan(given)
+    none = np.zeros_like(missing)
+    column = ("col", effect.name)
+    return Variable(
+        name=effect.name,
+        block=block,
+        predictors=effect.predictors,
+        response=Response(
+            family=find_family("Normal"),
+            column=column,
+            cell=("standard", column, 0.0, effect.scale),
+            scale=effect.scale,
+        ),
+        missing=missing,
+        censored=none,
+        absent=~missing,
+        exact=none,
+        limitation=Limitation(rows=none),
+        effect=effect,
+        columns={effect.name: given},
+    )
+
+
+def _of_column(block: Block, data: Dataset) -> list[Variable]:
     node = block.node
     if node.is_missingness:
         return [_indicator(block, data)]
@@ -122,7 +161,7 @@ def _plain(block: Block, data: Dataset) -> Variable:
     return Variable(
         name=block.node.column,
         block=block,
-        predictors=block.predictors,
+        predictors=[*block.main, *block.further],
         response=block.response,
         missing=missing,
         censored=none,
@@ -142,7 +181,7 @@ def _indicator(block: Block, data: Dataset) -> Variable:
     return Variable(
         name=name,
         block=block,
-        predictors=block.predictors,
+        predictors=[*block.main, *block.further],
         response=block.response,
         missing=none,
         censored=none,

@@ -59,11 +59,15 @@ def _write_layout(layout: Layout) -> Fields:
 
 
 def _write_rows(binding: Binding) -> Fields:
-    return {"frame": binding.frame, "weights": binding.units.weighting, "notes": binding.notes}
+    rows = {"frame": binding.frame, "weights": binding.units.weighting, "notes": binding.notes}
+    clusters = binding.units.clusters  # which a ranking may have given to a model without any
+    return rows if clusters is None else rows | {"cluster": clusters.column}
 
 
 def bind_rows(layout: Layout, rows: Fields, *, fitted: bool) -> Binding:
-    data = read_dataset(layout.model, rows["frame"], layout.schema, rows["weights"])
+    data = read_dataset(
+        layout.model, rows["frame"], layout.schema, rows["weights"], cluster=rows.get("cluster")
+    )
     return bind_again(layout, data, rows["notes"], for_fitting=fitted)
 
 
