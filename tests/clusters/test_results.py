@@ -226,6 +226,7 @@ def test_a_shift_keeps_the_effects_and_moves_a_cluster_value_whole(fit, frame):
     np.testing.assert_allclose(moved["x"], follows * both, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:These intervals rest")  # only the profile is checked
 def test_a_shared_parameter_can_be_varied_from_a_mar_fit():
     visits = pd.read_csv(DATA / "visits.csv")
     fit = st.Model(st.Normal("y ~ time + (1 | subject)")).fit(visits, seed=1)

@@ -164,7 +164,7 @@ class Fit(Handle[Fitted], Printable):
         The stochastic EM chain, one row an iteration. Its first quarter is burn-in.
     random_effects : DataFrame
         Each cluster's effects given its recorded rows. The columns are ``(node, term, "mean")``
-        and ``(node, term, "sd")``.
+        and ``(node, term, "sd")``. It is empty if the model has none.
     seed : int
         Reproduces this fit.
     notes : list of str

@@ -158,6 +158,10 @@ def traces(fit: Fitted) -> Any:
 def effects(fit: Fitted) -> Any:
     """Plot each random effect's clusters in order, with two conditional deviations each way."""
     table = random_effects(fit)
+    if table.empty:
+        raise StemicError(
+            "The model has no random effects. Give a node some, as in 'y ~ x + (1 | school)'."
+        )
     means = table.xs("mean", axis=1, level="statistic")
     deviations = table.xs("sd", axis=1, level="statistic")
     keys = means.columns[:_MOST_PANELS]

@@ -9,14 +9,13 @@ from stemic.engine.clusters.problem import ClusteredProblem
 from stemic.estimation.fitted import Fitted
 
 _STREAM = 12
+_LEVELS = ["node", "term", "statistic"]
 
 
 def random_effects(fit: Fitted) -> pd.DataFrame:
     """Their conditional means and standard deviations, at the estimates."""
     if not any(block.components for block in fit.parameters.blocks):
-        raise StemicError(
-            "The model has no random effects. Give a node some, as in 'y ~ x + (1 | school)'."
-        )
+        return pd.DataFrame(columns=pd.MultiIndex.from_tuples([], names=_LEVELS))
     if fit.data is None:
         raise StemicError(
             "A loaded fit holds no cluster's data, and so no random effects. Fit its model again "
@@ -45,4 +44,4 @@ def random_effects(fit: Fitted) -> pd.DataFrame:
                 columns[block.node.name, label, "mean"] = means[:, i]
                 columns[block.node.name, label, "sd"] = np.sqrt(variances[:, i].clip(min=0))
     table = pd.DataFrame(columns, binding.units.clusters.labels)
-    return table.rename_axis(columns=["node", "term", "statistic"])
+    return table.rename_axis(columns=_LEVELS)
