@@ -148,9 +148,12 @@ EXAMPLES = {
         [st.Normal("x ~ 1", per="site")],
         lambda t: {"site": SITE, "x": np.where(SITE % 10 == 0, np.nan, by_site(t))},
         lambda d: d.groupby("site")["x"].nunique(dropna=False) == 1,
+        refused=("by_a_survey",),
     ),
     "|": Example(
-        [st.Normal("x ~ z + (1 | site)")], lambda t: {"site": SITE, "x": t + np.sin(SITE)}
+        [st.Normal("x ~ z + (1 | site)")],
+        lambda t: {"site": SITE, "x": t + np.sin(SITE)},
+        refused=("by_a_survey",),
     ),
 }
 BY_KIND = {
@@ -253,7 +256,18 @@ def by_printing_and_storing(study):
         pd.testing.assert_frame_equal(fit.impute(1, data=study.frame, seed=1)[0], expected)
 
 
+def by_a_survey(study):
+    """Whole weights have the maximum of as many copies, and strata leave that alone."""
+    frame = study.frame.assign(w=np.arange(ROWS) % 5 // 2 + 1, half=np.arange(ROWS) % 2)
+    fit = study.model.fit(frame, design=st.Design(weights="w", strata="half"), seed=1)
+    copied = study.model.fit(frame, weights="w", seed=1)
+    assert fit.llf * frame["w"].mean() == pytest.approx(copied.llf, abs=0.05)
+    assert ((fit.params - copied.params).abs() < 0.1 * fit.bse).all()
+    study.check(*fit.impute(1, proper="bootstrap", seed=1))
+
+
 USES = [
+    by_a_survey,
     by_ranking,
     by_search,
     by_imputing,

@@ -101,3 +101,23 @@ def test_fixed_effects_of_the_clusters_support_an_intercept_but_no_slope(data):
     assert not codes(st.infer(fit, st.Regression("y ~ x + (1 | school)"), "rubin", m=5, seed=1))
     slopes = st.Regression("y ~ x + (1 + x | school)")
     assert "no random slope" in codes(quietly(fit, slopes, "rubin", m=2))
+
+
+def test_only_a_model_with_the_same_random_effects_supports_the_analysis(data):
+    gappy = data.assign(x=data["x"].mask(data["other"].isna()))
+    model = st.Model(st.Normal("x ~ 1"), st.Normal("y ~ x + w + (1 | school)"))
+    sets = model.fit(gappy, seed=1).impute(10, seed=1)
+    assert not codes(sets.pool(MIXED))
+    with pytest.warns(st.StemicWarning, match="lacks the analysis's random slope of 'x'"):
+        sets.pool(st.Regression("y ~ x + w + (1 + x | school)"))
+    with pytest.warns(st.StemicWarning, match=r"add \(1 \| school\)"):
+        sets.pool(st.Regression("y ~ x + w"))
+
+
+def test_of_two_groupings_the_coarser_is_resampled_unless_they_cross(data):
+    data = data.assign(town=data.index // 16, rater=data.index % 7)
+    fit = st.Model(st.Normal("other ~ x + (1 | school)")).fit(data, seed=1)
+    result = quietly(fit, st.Regression("y ~ x + (1 | town)"), "efron", b=5)
+    assert any("only 10 clusters of 'town'" in note for note in result.notes)
+    with pytest.raises(st.StemicError, match="are crossed"):
+        st.infer(fit, st.Regression("y ~ x + (1 | rater)"))

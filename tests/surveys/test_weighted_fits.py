@@ -1,5 +1,7 @@
 """Fits and rankings under a design. Figures are from R's survey 4.1.1."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,6 +106,33 @@ def test_a_saved_fit_keeps_its_design(fit, tmp_path):
     loaded = st.load(tmp_path / "fit.json")
     assert loaded.design == DESIGN
     assert str(loaded) == str(fit)
+
+
+def test_new_rows_follow_the_design_if_they_hold_it(api, fit):
+    analysis = st.Regression("api00 ~ meals")
+    pooled = fit.impute(2, data=api, seed=1).pool(analysis).table
+    expected = analysis.fit(api, design=DESIGN).table
+    pd.testing.assert_frame_equal(pooled[expected.columns], expected)
+    sets = fit.impute(2, data=api.drop(columns="w"), seed=1)
+    with pytest.warns(st.StemicWarning, match="not weighted"):
+        sets.pool(analysis)
+
+
+def test_non_response_that_follows_the_weights_is_doubted():
+    rng = np.random.default_rng(0)
+    z, size, noise, chance = rng.normal(size=(4, 500))
+    frame = pd.DataFrame({"z": z, "w": np.exp(size / 2)})
+
+    def is_doubted(formula, x, missing):
+        data = frame.assign(x=np.where(missing, np.nan, x))
+        with warnings.catch_warnings(action="ignore"):
+            fit = st.Model(st.Normal(formula)).fit(data, design=st.Design("w"), seed=1)
+        return any("Add log(w)" in note for note in fit.notes)
+
+    assert is_doubted("x ~ z", size + noise, size > chance)
+    assert not is_doubted("x ~ z + log(w)", size + noise, size > chance)
+    assert not is_doubted("x ~ z", z + noise, size > chance)
+    assert not is_doubted("x ~ z", size + noise, z > chance)
 
 
 def test_sensitivity_is_design_based(api, fit):

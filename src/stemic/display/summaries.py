@@ -25,18 +25,18 @@ _WALD_UNDER_MNAR = remark(
 
 
 def fit_summary(fit: Fitted) -> list[Block]:
+    bic = f", BIC {fit.criterion('bic'):.2f}" if fit.sandwich is None else ""
     blocks: list[Block] = [
         Heading(
             f"{fit.mechanism} model of {counted(fit.nobs, 'row')}{_in_clusters(fit)}, with "
             f"{counted(fit.n_params, 'parameter')}{'' if fit.converged else ' (not converged)'}"
         ),
-        f"Log-likelihood {fit.llf:.3f} ± {fit.llf_se:.3f}, AIC {fit.criterion('aic'):.2f}, "
-        f"BIC {fit.criterion('bic'):.2f}",
+        f"Log-likelihood {fit.llf:.3f} ± {fit.llf_se:.3f}, AIC {fit.criterion('aic'):.2f}{bic}",
     ]
     if fit.sandwich is not None:
         blocks.append(
             f"Weighted by {fit.sandwich.design!r}, with {counted(fit.sandwich.df, 'degree')} of "
-            "freedom. Errors and criteria are design-based, and the mean design effect is "
+            "freedom. Errors and the AIC are design-based, and the mean design effect is "
             f"{fit.mean_design_effect:.2f}."
         )
     table = pd.concat([fit.params, fit.bse, fit.wald_intervals(0.05)], axis=1)
@@ -112,7 +112,8 @@ def inference_summary(result: Inferred) -> list[Block]:
 
 
 def ranking_summary(ranking: Ranked) -> list[Block]:
-    shown = dict.fromkeys(["aic", ranking.criterion, "bic", "delta", "delta_se"], ".1f")
+    rival = ["bic"] if ranking.best.sandwich is None else []
+    shown = dict.fromkeys(["aic", ranking.criterion, *rival, "delta", "delta_se"], ".1f")
     formats = {"llf": ".2f", "llf_se": ".3f", "n_params": ".0f", **shown, "weight": ".3f"}
     criterion = ranking.criterion.upper() if ranking.best.sandwich is None else "design-based AIC"
     title = f"{counted(len(ranking.table), 'candidate')} ranked by {criterion}"

@@ -31,6 +31,7 @@ from stemic.core.workers import one_blas_thread
 from stemic.estimation.curvature import Spread
 from stemic.estimation.diagnosis import diagnose
 from stemic.estimation.maximise import Settings, Solution, maximise
+from stemic.estimation.nonresponse import notes_on_nonresponse
 from stemic.estimation.recorded_ranges import remember_ranges
 from stemic.estimation.sandwich import Sandwich, design_based
 from stemic.estimation.variances import Ranges, ranges, remember_clusters
@@ -207,7 +208,7 @@ def describe(binding: Binding, solution: Solution, settings: Settings, seed: int
         kernel_seed(stream(seed, _SCORES)),
     )
     if sandwich is not None:
-        notes += sandwich.notes()
+        notes += [*sandwich.notes(), *notes_on_nonresponse(binding)]
     return Fitted(
         layout=binding.layout,
         theta=solution.theta,

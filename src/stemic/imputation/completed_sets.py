@@ -15,7 +15,7 @@ from stemic.core.workers import one_blas_thread
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import PosteriorDraws, sample_posterior
 from stemic.imputation.completion import Completer
-from stemic.imputation.new_rows import bind_new
+from stemic.imputation.new_rows import bind_new, under_design
 from stemic.imputation.parameter_draws import bootstrap_draws, normal_draws
 from stemic.imputation.plausibility import PreviewedSampler, implausible_draws
 from stemic.model.bound import Binding
@@ -35,6 +35,7 @@ _TRIAL_SETS = 20  # as many as a user would usually look at
 
 # The codes of the remarks on an assumption, which every analysis of its completed sets repeats.
 _ASSUMED = ("assumption", "shift scale", "carry", "variance")
+_DOUBTS_IF_ANALYSED = ("design not followed",)
 
 
 class Departure(Protocol):
@@ -72,8 +73,12 @@ class CompletedSets:
 
     @property
     def notes_for_analysis(self) -> list[Note]:
-        assumed = [note for note in map(as_note, self.notes) if note.code in _ASSUMED]
-        return assumed + doubts(self.notes)
+        notes = list(map(as_note, self.notes))
+        assumed = [note for note in notes if note.code in _ASSUMED]
+        raised = [
+            doubt(n.code, n.finding, n.advice) for n in notes if n.code in _DOUBTS_IF_ANALYSED
+        ]
+        return assumed + raised + doubts(notes)
 
     def values(self, j: int) -> Values:
         """The imputed columns of set j, by subject."""
@@ -102,7 +107,7 @@ def impute(
     """Prepare m completed sets of new rows, or of those that were fitted."""
     check_count("m", m)
     source = _source(proper)
-    binding = fit.binding if data is None else bind_new(fit, data)
+    binding = fit.binding if data is None else under_design(fit, bind_new(fit, data))
     notes = [*binding.left_incomplete(), *_doubts_about_fit(fit)]
     notes += () if data is None else binding.notes
     streams = [stream(root, _PARAMETERS, j) for j in range(m)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError, nearest, quoted
-from stemic.core.notes import Note, doubt, warn_of_doubts
+from stemic.core.notes import Note, doubt, remark, warn_of_doubts
 from stemic.core.seeds import kernel_seed, stream
 from stemic.estimation.fitted import Fitted
 from stemic.imputation.completion import Completer
@@ -18,6 +18,7 @@ from stemic.model.frames import check_frame, labels_of
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import check_rows
 from stemic.model.reading import read_dataset
+from stemic.model.units import read_units
 
 _LATTICE = 5  # of 509 points, since the error of an expectation is not measured
 _LEAST_DF = 2  # of Student's t: with fewer it has no variance, so an average of it does not settle
@@ -54,6 +55,23 @@ def bind_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) 
             label = labels_of(frame)[node.column]
             frame[label] = filled[label].array
     return binding.of_first_rows(frame)
+
+
+def under_design(fit: Fitted, binding: Binding) -> Binding:
+    """Give new rows the fit's design if they hold a whole one, so that their analyses follow it."""
+    if fit.sandwich is None:
+        return binding
+    try:
+        units = read_units(binding.frame, fit.sandwich.design)
+    except StemicError:  # imputing needs no design, so only an analysis has cause to complain
+        finding = (
+            f"These rows are not a whole sample under {fit.sandwich.design!r}, so their analyses "
+            "are not weighted and treat them as independent."
+        )
+        advice = "To follow the design, include its columns and two PSUs of each stratum."
+        note = remark("design not followed", finding, advice)
+        return dataclasses.replace(binding, notes=(*binding.notes, note))
+    return dataclasses.replace(binding, data=dataclasses.replace(binding.data, units=units))
 
 
 def _revealing(model: ModelSpec, columns: Collection[str]) -> list[str]:

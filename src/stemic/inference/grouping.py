@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, doubt
-from stemic.formula.parsing import Formula, Term
+from stemic.formula.parsing import Formula, Term, quote
 from stemic.inference.coefficients import Coefficients
 from stemic.model.bound import Binding
 from stemic.model.clusters import Clusters
@@ -48,13 +48,14 @@ def notes_on_resampling(units: Units, example: Coefficients) -> list[Note]:
     return []
 
 
-def notes_on_own_variance(units: Units, example: Coefficients) -> list[Note]:
+def notes_on_own_variance(binding: Binding, example: Coefficients) -> list[Note]:
     """For a method that takes the analysis's word for its variance."""
-    if units.are_subjects or example.follows_units:
+    cluster = binding.model.cluster
+    if example.follows_units or (cluster is None and binding.units.survey is None):
         return []
-    if units.clusters is not None:
-        what = f"the clusters of {units.clusters.column!r}"
-        remedy = f"add (1 | {units.clusters.column}) to an st.Regression"
+    if cluster is not None:
+        what = f"the clusters of {cluster!r}"
+        remedy = f"add (1 | {quote(cluster)}) to an st.Regression"
     else:
         what = "the survey's design"
         remedy = "pass an st.Regression"
@@ -98,7 +99,7 @@ def _has_clusters(node: NodeSpec, cluster: str, binding: Binding) -> bool:
     """Whether a node has an effect for each cluster, random or fixed."""
     is_text = binding.schema.levels.get(cluster) is not None
     fixed = node.formula.columns if is_text else declared_categories(node.formula)
-    return cluster in (*fixed, node.formula.cluster, getattr(node, "per", None))
+    return cluster in (*fixed, node.cluster)
 
 
 def _varies(term: Term, node: NodeSpec) -> bool:

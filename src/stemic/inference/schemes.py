@@ -61,7 +61,7 @@ def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: floa
     analyses = _analyse_each(imputations, runner, variance=True)
     notes = imputations.notes_for_analysis
     if analyses:
-        notes += runner.notes(analyses[0]) + notes_on_own_variance(runner.units, analyses[0])
+        notes += runner.notes(analyses[0]) + notes_on_own_variance(runner.binding, analyses[0])
     select = analysis.select if isinstance(analysis, RegressionSpec) else None
     if select == "average":
         finding = (
@@ -159,7 +159,7 @@ def complete_case(
             method="complete_case",
             title=title,
             alpha=alpha,
-            notes=[left_out, *notes_on_own_variance(units, analysis)],
+            notes=[left_out, *notes_on_own_variance(runner.binding, analysis)],
             predictor=runner.predictor,
         )
 
