@@ -1,5 +1,7 @@
 import pickle
+from unittest import mock
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,9 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
+from stemic.core import workers
+from stemic.core.handle import record_of
+from stemic.estimation import curvature
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -170,3 +175,37 @@ def test_a_density_that_collapses_onto_tied_values_is_refused():
     values = np.r_[np.zeros(140), np.random.default_rng(0).normal(size=60)]
     with pytest.raises(st.StemicError, match="no maximum"):
         st.Model(st.StudentT("x ~ 1")).fit(pd.DataFrame({"x": values}), seed=1)
+
+
+@pytest.mark.parametrize(("reader", "rows"), [(st.Normal, 70_000), (st.Bernoulli, 3000)])
+def test_a_fit_is_the_same_on_any_number_of_threads(reader, rows, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=rows)
+    y = 1.0 * (x > rng.logistic(size=rows))
+    frame = pd.DataFrame({"x": np.where(rng.random(rows) < 0.2, np.nan, x), "y": y})
+    model = st.Model(st.Normal("x ~ 1"), reader("y ~ x"))
+    pools = mock.Mock(wraps=workers.ThreadPoolExecutor)
+    monkeypatch.setattr(workers, "ThreadPoolExecutor", pools)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 4)
+    one = model.fit(frame, seed=1)
+    assert not pools.called
+    three = model.fit(frame, seed=1, n_jobs=3)
+    assert pools.called
+    assert three.llf == one.llf
+    assert three.params.equals(one.params)
+    assert three.bse.equals(one.bse)
+
+
+@pytest.mark.filterwarnings("ignore::stemic.StemicWarning")
+@pytest.mark.parametrize("first_b", [50, 100], ids=["identified", "never seen together"])
+def test_the_shortcuts_for_many_parameters_change_no_standard_error(first_b, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(200, 3)), columns=["z", "a", "b"])
+    frame.loc[100:, "a"] = frame.loc[: first_b - 1, "b"] = np.nan
+    model = st.Model(st.Normal("a ~ z"), st.Normal("b ~ a + z"))
+    plain = model.fit(frame, seed=1)
+    monkeypatch.setattr(curvature, "_MANY_PARAMETERS", 2)
+    short = model.fit(frame, seed=1)
+    np.testing.assert_allclose(short.bse, plain.bse, rtol=1e-4)
+    assert record_of(short).spread.fmi == pytest.approx(record_of(plain).spread.fmi, abs=1e-3)
+    assert short.notes == plain.notes

@@ -17,6 +17,7 @@ from stemic.core.handle import Handle, record_of, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.seeds import Seed, root_seed
 from stemic.core.text import Block, Printable
+from stemic.core.workers import sharing_rows
 from stemic.display.summaries import fit_summary
 from stemic.estimation import saved_form
 from stemic.estimation.fitted import Fitted, fit_binding
@@ -81,6 +82,7 @@ class Model(Handle[ModelSpec]):
         draws: int = 1,
         iterations: int | None = None,
         tolerance: float = 0.01,
+        n_jobs: int | None = None,
     ) -> "Fit":
         """Fit by stochastic EM, then finish with Newton steps on the observed-data likelihood.
 
@@ -104,6 +106,9 @@ class Model(Handle[ModelSpec]):
             The chain's length. By default it runs until it is stationary and precise enough.
         tolerance : float
             The integration error to aim for in ``llf``.
+        n_jobs : int, optional
+            Threads among which to share the rows of a large table, or -1 for all cores. The
+            result is the same on any number.
 
         Returns
         -------
@@ -113,7 +118,8 @@ class Model(Handle[ModelSpec]):
         root = root_seed(seed)
         weighting = weighting_of(weights, design)
         binding = learn_and_bind(self._record, check_frame(data).copy(), weighting, fixed)
-        fit = fit_binding(binding, settings, root)
+        with sharing_rows(n_jobs):
+            fit = fit_binding(binding, settings, root)
         warn_of_doubts(fit.notes)
         return wrap(Fit, fit)
 

@@ -123,9 +123,10 @@ def in_threads(
     check_jobs(n_jobs)
     workers = min(joblib.effective_n_jobs(n_jobs), max(len(items), 1))
     run = joblib.Parallel(workers, backend="threading", return_as="generator")
+    spare = max(joblib.effective_n_jobs(n_jobs) // workers, 1)  # threads for each item's rows
     results = []
     with one_blas_thread(), progress(len(items), label) as bar:
-        for result in run(map(joblib.delayed(function), items)):
+        for result in run(map(joblib.delayed(sharing_rows(spare)(function)), items)):
             results.append(result)
             bar.update()
     return results
@@ -143,18 +144,21 @@ def sharing_rows(n_jobs: int | None) -> Iterator[None]:
         _this_thread.n_jobs = outer
 
 
+def _threads_for_rows() -> int:
+    n_jobs = getattr(_this_thread, "n_jobs", 1)
+    if n_jobs == 1:
+        return 1
+    import joblib
+
+    return min(joblib.effective_n_jobs(n_jobs), joblib.cpu_count())  # a cluster's would be no use
+
+
 def in_order(function: Callable[[Any], Any], blocks: Sequence[Any]) -> Iterator[Any]:
     """Map a kernel over blocks of rows, in the threads that `sharing_rows` allows.
 
     Results come in order, so their sum is the same on any number of threads.
     """
-    n_jobs = getattr(_this_thread, "n_jobs", 1)
-    if n_jobs == 1 or len(blocks) < 2:
-        yield from map(function, blocks)
-        return
-    import joblib
-
-    workers = min(joblib.effective_n_jobs(n_jobs), len(blocks))
+    workers = min(_threads_for_rows(), len(blocks)) if len(blocks) > 1 else 1
     if workers == 1:
         yield from map(function, blocks)
         return

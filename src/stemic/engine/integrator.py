@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stemic.core.compilation import Reference, standard_layout
+from stemic.core.workers import in_order
 from stemic.engine import quadrature_rules
 from stemic.engine.kernels.chain import run_chain
 from stemic.engine.kernels.draws import draw_rows
@@ -25,8 +26,11 @@ from stemic.families.native import address_of_tail, native
 from stemic.families.registry import Family
 
 # Short calls let Ctrl-C through. A row costs a chain far less than it costs an integral.
-ROWS_PER_CALL = 4096
-_CHAIN_ROWS_PER_CALL = 64 * ROWS_PER_CALL
+_ROWS_PER_CALL = 8192
+_CHAIN_ROWS_PER_CALL = 32 * _ROWS_PER_CALL
+# A smaller table is still cut into blocks for threads to share, if each is worth a call.
+_BLOCKS = 16
+_FEWEST_ROWS_PER_CALL = 1024
 _MOST_COPIES = 50  # of a weighted row in a chain: enough to stand for its distribution
 _LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
 _MANY_ROWS = 10_000  # past which the error may grow as the sampling error does, in linear time
@@ -264,10 +268,7 @@ class Problem:
         )
         if by_unit:
             evaluation = dataclasses.replace(evaluation, scores=np.zeros((n, self.n_parameters)))
-        state = self.state(theta)
-        reference = Reference(evaluation)
-        for start in range(0, n, ROWS_PER_CALL):
-            integrate_rows(state, reference, start, min(start + ROWS_PER_CALL, n))
+        self._integrate_blocks(theta, evaluation)
         if evaluation.levels is not levels and levels.flags.writeable:
             levels[:] = evaluation.levels
 
@@ -283,6 +284,26 @@ class Problem:
             means=evaluation.expectation,
             scores=evaluation.scores if by_unit else None,
         )
+
+    def _integrate_blocks(self, theta: np.ndarray, evaluation: Evaluation) -> None:
+        """Each block of rows has its own sums, so their total is the same on any threads."""
+        total = evaluation.derivatives
+        whole = Reference(evaluation)
+        n = len(self.table)
+        size = min(max(n // _BLOCKS + 1, _FEWEST_ROWS_PER_CALL), _ROWS_PER_CALL)
+
+        def integrate_block(start: int) -> Derivatives:
+            own = whole
+            if start and total.order:
+                own = Reference(dataclasses.replace(evaluation, derivatives=_cleared(total)))
+            integrate_rows(self.state(theta), own, start, min(start + size, n))
+            return own.target.derivatives
+
+        for sums in in_order(integrate_block, range(0, n, size)):
+            if sums is not total:
+                total.score[:] += sums.score
+                total.complete[:] += sums.complete
+                total.missing[:] += sums.missing
 
     def evaluation(
         self,
@@ -421,6 +442,15 @@ class Chain:
             self.theta = part[-1].copy()
             self._fresh = False
         return trace
+
+
+def _cleared(sums: Derivatives) -> Derivatives:
+    return Derivatives(
+        order=sums.order,
+        score=np.zeros(sums.score.shape),
+        complete=np.zeros(sums.complete.shape),
+        missing=np.zeros(sums.missing.shape),
+    )
 
 
 def _as_reals(array: np.ndarray) -> np.ndarray:

@@ -105,12 +105,11 @@ class Curvature:
     """
 
     def __init__(
-        self, likelihood: Likelihood, geometry: Geometry, penalty: np.ndarray | float = 0.0
+        self, likelihood: Likelihood, geometry: Geometry, penalty: np.ndarray | None = None
     ) -> None:
-        free = np.ix_(geometry.free, geometry.free)
-        complete = likelihood.complete[free] + penalty
+        complete = _of_free(likelihood.complete, geometry.free, penalty)
         self._geometry = geometry
-        self._observed = likelihood.observed[free] + penalty
+        self._observed = _of_free(likelihood.observed, geometry.free, penalty)
         self._blocks = []
         for span, whitener in geometry.blocks:
             values, vectors = np.linalg.eigh(whitener.T @ complete[span, span] @ whitener)
@@ -118,10 +117,12 @@ class Curvature:
         largest = max((block.values.max() for block in self._blocks), default=0.0)
         floor = _FLOOR * max(1.0, _FLOOR_GROWTH * largest)
         self._scaling = self._function_of_complete(lambda values: (abs(values) + floor) ** -0.5)
-        self._relative = self._scale_score(self._scale_score(self._observed).T)
+        self._relative = self._scale_score(self._observed)
+        for block, scaling in zip(self._blocks, self._scaling, strict=True):
+            self._relative[:, block.span] = self._relative[:, block.span] @ scaling
         for span, _, values, vectors in self._blocks:  # the floor is added to both informations
             self._relative[span, span] += vectors * (floor / (abs(values) + floor)) @ vectors.T
-        self.fractions, self._eigenvectors = _lowest_eigenpairs(self._relative)
+        self.fractions, self._eigenvectors, self._plain_factor = _decompose(self._relative)
         self._factors: dict[float, np.ndarray] = {}  # the last Cholesky factor, by its damping
 
     def _function_of_complete(
@@ -143,6 +144,9 @@ class Curvature:
 
     def _cholesky(self, fractions: np.ndarray, damping: float = 0.0) -> np.ndarray:
         """Factorise the relative information, with other values in place of its eigenvalues."""
+        is_plain = damping <= _LEAST_DAMPING and np.array_equal(fractions, self.fractions)
+        if is_plain and self._plain_factor is not None:  # so far from a ridge, it needs no damping
+            return self._plain_factor
         vectors = self._eigenvectors
         matrix = self._relative + vectors * (fractions - self.fractions) @ vectors.T
         matrix[np.diag_indices_from(matrix)] += damping
@@ -197,9 +201,11 @@ class Curvature:
 
         # Invert with 1 in place of each eigenvalue of 0, and then take those directions out.
         root = _root_of_inverse(self._cholesky(np.where(identified, self.fractions, 1.0)))
-        null_space = self._eigenvectors[:, ~identified]
-        root -= null_space @ (null_space.T @ root)
-        root = self._geometry.times(projections, root)
+        if not identified.all():
+            null_space = self._eigenvectors[:, ~identified]
+            root -= null_space @ (null_space.T @ root)
+        if unbounded.size:
+            root = self._geometry.times(projections, root)
 
         projected = self._geometry.times(projections, self._eigenvectors)
         bounded = np.linalg.norm(projected, axis=0) > _MOSTLY
@@ -231,19 +237,41 @@ class Curvature:
         return np.hstack(directions), projections
 
 
-def _lowest_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the eigenpairs below WEAK, and at least the next one."""
-    k = len(matrix)
-    if k <= _MANY_PARAMETERS:
-        return np.linalg.eigh(matrix)
-    _, has_weak = scipy.linalg.lapack.dpotrf(matrix - WEAK * np.eye(k))  # it fails if so
-    if not has_weak:
-        return scipy.sparse.linalg.eigsh(
-            matrix, 1, which="SA", tol=_EIGENVALUE_TOLERANCE, v0=np.ones(k)
-        )
+def _of_free(matrix: np.ndarray, free: np.ndarray, penalty: np.ndarray | None) -> np.ndarray:
+    """The free parameters' penalised information, which is not copied without need."""
+    kept = matrix if free.all() else matrix[np.ix_(free, free)]
+    return kept if penalty is None else kept + penalty
+
+
+def _decompose(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the eigenpairs below WEAK, and at least the next one.
+
+    A large matrix that has none below is factored once, and that Cholesky factor comes third.
+    """
+    if len(matrix) <= _MANY_PARAMETERS:
+        values, vectors = np.linalg.eigh(matrix)
+        return values, vectors, None
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)  # in LAPACK's own order
+    if not failed:
+        values, vectors = _least_eigenpair(factor)
+        if values[0] >= WEAK:
+            return values, vectors, factor
     values, vectors = np.linalg.eigh(matrix)
     count = np.searchsorted(values, WEAK) + _SPARE_EIGENVALUES
-    return values[:count], vectors[:, :count]
+    return values[:count], vectors[:, :count], None
+
+
+def _least_eigenpair(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lanczos's method on the inverse, in which an eigenvalue near 0 cannot be overlooked."""
+
+    def solve(vector: np.ndarray) -> np.ndarray:
+        forward = scipy.linalg.blas.dtrsv(factor, vector, lower=True)
+        return scipy.linalg.blas.dtrsv(factor, forward, lower=True, trans=True)
+
+    inverse = scipy.sparse.linalg.LinearOperator(factor.shape, solve, dtype=float)
+    start = np.random.default_rng(0).normal(size=len(factor))  # which no symmetry can foil
+    values, vectors = scipy.sparse.linalg.eigsh(inverse, 1, tol=_EIGENVALUE_TOLERANCE, v0=start)
+    return 1 / values, vectors
 
 
 def _root_of_inverse(factor: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from stemic.engine.integrator import Design, Problem
 
 _RIDGE = 1e-13  # just above rounding error, so that collinear columns still have a Cholesky factor
+_ROWS_PER_BLOCK = 4096  # which stay in the processor's cache
 _FEW_PARAMETERS = 40  # up to which one whole matrix costs less than a loop over the nodes' blocks
 
 
@@ -44,15 +45,17 @@ class Geometry:
         by_slot = np.zeros((table.shape[1], len(self._designs)))
         for j, design in enumerate(self._designs):
             by_slot[design.slots, j] = change[design.span] / design.unit
-        in_predictors = table @ by_slot  # [row, predictor]
-        in_others = np.abs(change[self._is_own_measure]).max(initial=0)
-        return float(max(in_predictors.max(initial=0), -in_predictors.min(initial=0), in_others))
+        largest = np.abs(change[self._is_own_measure]).max(initial=0)
+        for start in range(0, len(table), _ROWS_PER_BLOCK):
+            in_predictors = table[start : start + _ROWS_PER_BLOCK] @ by_slot  # [row, predictor]
+            largest = np.abs(in_predictors).max(initial=largest)
+        return float(largest)
 
     def times(self, blocks: list[np.ndarray], other: np.ndarray) -> np.ndarray:
         """Multiply by a matrix that has one block for each of `self.blocks`."""
         result = np.empty(other.shape)
         for (span, _), block in zip(self.blocks, blocks, strict=True):
-            result[span] = block @ other[span]
+            np.matmul(block, other[span], out=result[span])
         return result
 
 

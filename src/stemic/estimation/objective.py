@@ -87,7 +87,7 @@ class Objective:
 
     def curvature(self, point: Point) -> Curvature:
         """Return the information at a point that was evaluated to order 2."""
-        added = 0.0 if self.penalty is None else self.penalty.precision
+        added = None if self.penalty is None else self.penalty.precision
         return Curvature(point.likelihood, self.geometry, added)
 
     def steepness(self, theta: np.ndarray) -> float:

@@ -101,13 +101,17 @@ class Completer:
         data = self._binding.data
         drawn = {name: data.values[name][rows] for name in data.rewritten - drawn.keys()} | drawn
         index = self._binding.frame.index.take(rows) if keep_index else pd.RangeIndex(len(rows))
+        are_all = len(rows) == len(self._frame) and (rows[1:] > rows[:-1]).all()
         columns = {}
         for place, (name, cells) in enumerate(self._cells.items()):
-            column = self._filled(name, rows, drawn[name]) if name in drawn else cells.take(rows)
+            if name in drawn:
+                column = self._filled(name, rows, drawn[name])
+            else:
+                column = cells if are_all else cells.take(rows)
             if column.dtype == object:  # or pandas would choose another type
                 column = pd.Series(column, index, dtype=object, copy=False)
             columns[place] = column
-        frame = pd.DataFrame(columns, index)
+        frame = pd.DataFrame(columns, index, copy=True)
         frame.columns = self._frame.columns
         frame.attrs = self._frame.attrs
         return frame

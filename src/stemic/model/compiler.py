@@ -21,7 +21,7 @@ from stemic.formula.operations import OPERATIONS, Form, packed
 from stemic.model.frames import Values
 from stemic.model.variables import Variable
 
-_ROWS_PER_BLOCK = 2048  # transposed at a time, which stay in the processor's cache
+_ROWS_PER_BLOCK = 5000  # evaluated and transposed at a time, which stay in the processor's cache
 
 
 class Shape(NamedTuple):
@@ -49,7 +49,8 @@ class Compiler:
         for cell in cells:
             self._define_from_cell(cell)
         self._slots: dict[Expression, int] = {}
-        self._data: list[np.ndarray] = []
+        # [slot]: its expression, and its operands' slots unless it is evaluated from the columns.
+        self._recipes: list[tuple[Expression, list[int] | None]] = []
         self._instructions: list[Instruction] = []
         self._constants: list[float] = []
         self.depends: list[int] = []  # [slot]: its cells
@@ -85,10 +86,7 @@ class Compiler:
         is_leaf = not mask or not operands(expression)
         definition = self._definitions.get(expression, None if is_leaf else expression)
         inputs = [] if definition is None else [self.slot(part) for part in operands(definition)]
-        if definition is expression:
-            self._data.append(apply(expression, [self._data[slot] for slot in inputs]))
-        else:
-            self._data.append(evaluate(expression, self._values))
+        self._recipes.append((expression, inputs if definition is expression else None))
         slot = self._slots[expression] = len(self.depends)
         self.depends.append(mask)
         if definition is not None:
@@ -117,11 +115,17 @@ class Compiler:
         )
 
     def table(self) -> np.ndarray:
-        table = np.empty((self._rows, len(self._data)))
-        columns = [np.broadcast_to(column, self._rows) for column in self._data]
+        """Evaluate every slot, a block of rows at a time so that only the table takes memory."""
+        table = np.empty((self._rows, len(self._recipes)))
         for start in range(0, self._rows, _ROWS_PER_BLOCK):
             rows = slice(start, start + _ROWS_PER_BLOCK)
-            block = np.array([column[rows] for column in columns])
+            values = {name: column[rows] for name, column in self._values.items()}
+            block = np.empty(table[rows].shape[::-1])
+            for slot, (expression, inputs) in enumerate(self._recipes):
+                if inputs is None:
+                    block[slot] = evaluate(expression, values)
+                else:
+                    block[slot] = apply(expression, [block[each] for each in inputs])
             # What is not finite belongs to a node that does not count there, or will be recomputed.
             block[~np.isfinite(block)] = 0.0
             table[rows] = block.T

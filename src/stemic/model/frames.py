@@ -207,7 +207,10 @@ def check_levels(name: str, levels: list[Any]) -> list[Any]:
 def read_numbers(series: pd.Series, name: str) -> np.ndarray:
     if types.is_complex_dtype(series.dtype):
         raise StemicError(f"Column {name!r} holds complex numbers. Convert it to real numbers.")
-    if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
+    if series.dtype == np.float64:
+        values = series.to_numpy().view()
+        values.flags.writeable = False  # it is the frame's own, which spares a large table's memory
+    elif types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
         values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         missing = is_missing(series)

@@ -110,4 +110,5 @@ class Parameters:
             blocks.append(slopes[np.ix_(block.visible, block.free)])
         if len(self.free) < _SPARSE_FROM:
             return scipy.linalg.block_diag(*blocks)
-        return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+        without_zeros = list(map(scipy.sparse.coo_array, blocks))
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(without_zeros))
