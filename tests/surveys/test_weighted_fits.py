@@ -10,6 +10,8 @@ from scipy import stats
 
 import stemic as st
 from stemic.cli import main
+from stemic.core.handle import record_of
+from stemic.estimation.refit import Refitter
 
 NHANES = st.Design(weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
 DESIGN = st.Design(weights="w", psu="dnum")
@@ -99,6 +101,19 @@ def test_proper_imputations_carry_the_design_based_error(fit):
     means = [each["ed"].mean() for each in fit.impute(200, data=rows, seed=1)]
     expected = np.hypot(fit.bse["ed", "Intercept"], fit.params["ed", "sigma"] / np.sqrt(1000))
     assert np.std(means) == pytest.approx(expected, rel=3 / np.sqrt(2 * 200))
+
+
+def test_a_resample_is_refitted_with_its_rescaled_weights(api):
+    frame = api.assign(stratum=api["dnum"] > 150)  # of 2 and 13 PSUs, so the factors differ
+    design = st.Design(weights="w", strata="stratum", psu="dnum")
+    fit = record_of(MODEL.fit(frame, design=design, seed=1))
+    rng = np.random.default_rng(0)
+    rows = fit.binding.units.resample(rng)
+    resample = frame.take(rows)
+    resample["w"] *= np.where(resample["stratum"], 13 / 12, 2)
+    expected = MODEL.fit(resample, design=st.Design("w"), seed=1)
+    found = fit.parameters.to_user(Refitter(fit).estimate(rows, rng))
+    assert (np.abs(found - expected.params) < 0.05 * expected.bse).all()
 
 
 def test_a_saved_fit_keeps_its_design(fit, tmp_path):
