@@ -157,6 +157,12 @@ def test_a_function_that_ignores_the_design_is_doubted(api, fit):
     assert doubts(lambda d: st.Regression(formula).fit(d, design=HALVES)) == {"unaffected"}
 
 
+def test_more_coefficients_than_psus_are_doubted(api):
+    with pytest.warns(st.StemicWarning, match="14 coefficients and the design only 13 degrees"):
+        table = st.Regression("api00 ~ bs(meals, df=13)").fit(api, design=HALVES).table
+    assert (table["df"] == 13).all()
+
+
 def test_selection_is_refused(fit):
     with pytest.raises(st.StemicError, match="do not hold under a survey's design"):
         st.infer(fit, st.Regression("api00 ~ ell + meals", select="lasso"), "efron")

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, quoted
 from stemic.core.linear_algebra import centres_and_scales
-from stemic.core.notes import Note, doubt, remark
+from stemic.core.notes import Note, remark
 from stemic.engine.kernels import regression as kernels
 from stemic.formula.expressions import Expression, evaluate, reads
 from stemic.formula.parsing import Factor
@@ -30,7 +30,7 @@ from stemic.regression.expressions import (
 from stemic.regression.mixed.analysis import RandomPart
 from stemic.regression.prediction import Predictor
 from stemic.regression.risk_sets import centre_within_strata, risk_set_order
-from stemic.regression.sandwich import residual_df, sandwich
+from stemic.regression.sandwich import check_under_design, residual_df, sandwich, within_population
 from stemic.regression.selection import Selector, Terms
 from stemic.regression.specification import RegressionSpec
 
@@ -91,7 +91,7 @@ class BoundRegression:
         self.regression = regression
         self.units = Units(np.ones(len(frame))) if units is None else units
         if self.units.survey is not None:
-            frame = _within_population(frame, self.units.survey.weights > 0)
+            frame = within_population(frame, self.units.survey.weights > 0)
         self.clusters = None
         if regression.cluster is not None:
             self.clusters = read_clusters(frame, regression.cluster)
@@ -114,7 +114,8 @@ class BoundRegression:
             self._event_code = event_code(str(regression.event), designer, self.notes)
         self._note_outcome(designer)
         self._note_fixed_bases()
-        self._check_design()
+        if self.units.survey is not None:
+            self.notes += check_under_design(regression, self.units, len(self.names))
 
         self._standardise(len(frame))
         self.terms = self._group_columns()
@@ -142,27 +143,6 @@ class BoundRegression:
             )
             advice = "To place them yourself, give knots=, lower_bound= and upper_bound=."
             self.notes.append(remark("fixed basis", finding, advice))
-
-    def _check_design(self) -> None:
-        if (survey := self.units.survey) is None:
-            return
-        if self.clusters is not None:
-            raise StemicError(
-                "A survey's design cannot be combined with random effects: that needs a weight "
-                "for each level. Remove the bracket. The design's errors allow for its PSUs."
-            )
-        if self.regression.select:
-            raise StemicError(
-                f"select={self.regression.select!r} compares plain criteria, which do not hold "
-                "under a survey's design. Leave it out, and test terms with the result's test()."
-            )
-        if len(self.names) > (df := survey.df(self.units.subjects)):
-            finding = (
-                f"The analysis has {counted(len(self.names), 'coefficient')} and the design only "
-                f"{counted(df, 'degree')} of freedom, all of which were used for each interval."
-            )
-            advice = "That is too hopeful for a term that varies mainly between PSUs."
-            self.notes.append(doubt("few PSUs", finding, advice))
 
     def _incomplete(self, factors: list[Factor]) -> list[str]:
         return [f.name for f in factors if any(np.isnan(self.values[c]).any() for c in f.columns)]
@@ -387,13 +367,6 @@ def _expressions(regression: RegressionSpec, designer: Designer) -> _Expressions
         offset=right.offset,
         random=[c.expression for bracket in random_columns(regression, designer) for c in bracket],
     )
-
-
-def _within_population(frame: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
-    """Stand rows that count in for those that do not, whose levels and gaps are of no account."""
-    rows = np.arange(len(frame))
-    rows[~counts] = np.resize(rows[counts], (~counts).sum())
-    return frame.take(rows)
 
 
 def _levels_of_strata(regression: RegressionSpec, frame: pd.DataFrame) -> dict[str, Any]:

@@ -1,13 +1,47 @@
-"""A weighted regression's design-based covariance, from each row's share of its score."""
+"""A regression under a survey's design. Its covariance comes from each row's share of the score."""
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from stemic.core.errors import StemicError, counted
 from stemic.core.linear_algebra import sum_by
+from stemic.core.notes import Note, doubt
 from stemic.engine.kernels.regression import BINOMIAL, EFRON, GAUSSIAN, POISSON, Table
 from stemic.model.survey import Survey
+from stemic.model.units import Units
 from stemic.regression.selection import Selector
+from stemic.regression.specification import RegressionSpec
+
+
+def check_under_design(regression: RegressionSpec, units: Units, coefficients: int) -> list[Note]:
+    """Refuse what a design cannot support, and doubt more coefficients than it has PSUs for."""
+    assert units.survey is not None
+    if regression.cluster is not None:
+        raise StemicError(
+            "A survey's design cannot be combined with random effects: that needs a weight for "
+            "each level. Remove the bracket. The design's errors allow for its PSUs."
+        )
+    if regression.select:
+        raise StemicError(
+            f"select={regression.select!r} compares plain criteria, which do not hold under a "
+            "survey's design. Leave it out, and test terms with the result's test()."
+        )
+    if coefficients <= (df := units.survey.df(units.subjects)):
+        return []
+    finding = (
+        f"The analysis has {counted(coefficients, 'coefficient')} and the design only "
+        f"{counted(df, 'degree')} of freedom, all of which were used for each interval."
+    )
+    advice = "That is too hopeful for a term that varies mainly between PSUs."
+    return [doubt("few PSUs", finding, advice)]
+
+
+def within_population(frame: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
+    """Stand rows that count in for those that do not, whose levels and gaps are of no account."""
+    rows = np.arange(len(frame))
+    rows[~counts] = np.resize(rows[counts], (~counts).sum())
+    return frame.take(rows)
 
 
 def sandwich(selector: Selector, survey: Survey, rows: np.ndarray) -> np.ndarray:
