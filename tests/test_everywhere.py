@@ -115,6 +115,14 @@ EXAMPLES = {
         obeys=lambda d: np.isclose(d["total"], d["x"] + 2 * d["z"]),
         reads="total",
     ),
+    "Latent": Example(
+        [st.Latent("trait"), *(st.Normal(f"{column} ~ trait") for column in "xvw")],
+        lambda t: {"x": t, "v": t + np.sin(np.arange(ROWS)), "w": t + np.cos(np.arange(ROWS))},
+    ),
+    "levels": Example(
+        [st.Latent("kind ~ z", levels=2), st.Normal("x ~ kind", scale="~ kind")],
+        lambda t: {"x": t + np.sign(t)},
+    ),
     "scale": Example([st.Normal("x ~ z", scale="~ z")]),
     "bounds": Example(
         [st.Normal("x ~ z", bounds=(-2, 2))],

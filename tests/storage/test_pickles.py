@@ -47,7 +47,10 @@ def later_objects():
     design = st.Design(weights="count", strata="died", psu="block")
     surveyed = fit.model.fit(data.assign(block=np.arange(80) // 4), design=design, seed=1)
     cox = st.Model(st.Normal("x ~ z"), st.Cox("time ~ x", event="died")).fit(data, seed=1)
+    classes = st.Model(st.Latent("kind", levels=2), st.Normal("x ~ kind")).fit(data, seed=1)
     return {
+        "latent fit": classes,
+        "latent imputations": classes.impute(2, seed=1),
         "design": design,
         "surveyed fit": surveyed,
         "surveyed imputations": surveyed.impute(2, seed=1),

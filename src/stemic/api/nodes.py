@@ -341,6 +341,25 @@ class Derived(Node):
         self._hold(make_derived(formula, digits))
 
 
+class Latent(Node):
+    """A column that is never recorded: a trait, or with `levels` a class. Other nodes read it.
+
+    It is not in the data, nor in completed sets. ``fit.predict(data, name)`` gives each row's
+    expected trait, or its probability of each class.
+
+    Parameters
+    ----------
+    formula : str
+        A name, or ``"name ~ terms"``. A trait is normal about its terms, with a standard deviation
+        of 1, and its first loading is positive. A class follows a multinomial logistic regression.
+    levels : int, optional
+        The number of classes. They are numbered from 1, the largest first.
+    """
+
+    def __init__(self, formula: str, levels: int | None = None) -> None:
+        self._hold(make_node("Latent", formula, levels=levels))
+
+
 class MultivariateNormal(tuple[Node, ...]):
     """Jointly normal columns: a chain of `Normal` nodes, each regressed on those before it.
 

@@ -35,6 +35,8 @@ def possible_changes(
     for node in fit.model.nodes:
         optional = [term for term in node.formula.terms if (node.name, term.key) not in required]
         yield from _drops(fit, node, optional, screen.criterion)
+        if node.is_latent:  # it has no recorded value on which a change could be screened
+            continue
         usable = _usable_columns(fit, node, kinds)
         effects = [
             term

@@ -26,7 +26,7 @@ def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
     first: dict[str, tuple[str, NodeSpec]] = {}
     for name, model in candidates.items():
         for node in model.nodes:
-            if not node.is_missingness:
+            if not (node.is_missingness or node.is_latent):
                 first.setdefault(node.name, (name, node))
     for name, model in candidates.items():
         for column, (owner, theirs) in first.items():
@@ -35,7 +35,7 @@ def check_same_columns(candidates: Mapping[str, ModelSpec]) -> None:
                     f"Column {column!r} has a distribution in candidate {owner!r} and is derived "
                     f"in {name!r}. {_WHY} Derive the same columns in both."
                 )
-            if column not in model.modelled:
+            if column not in model.recorded:
                 raise StemicError(
                     f"Candidate {owner!r} has a node for {column!r} and candidate {name!r} has "
                     f"none. {_WHY} Add a node for {column!r} to {name!r}, such as {theirs!r}."
@@ -226,6 +226,12 @@ def numerical_error(a: Fitted, b: Fitted) -> float:
 
 
 def _check_same_data(full: Fitted, restricted: Fitted) -> None:
+    latent = [{(n.column, n.levels) for n in fit.model.latent} for fit in (full, restricted)]
+    if differing := sorted({name for name, _ in latent[0] ^ latent[1]}):
+        raise StemicError(
+            f"The fits differ in the latent column {quoted(differing)}. One model is then on "
+            "the edge of the other, where the chi-squared law does not hold. Compare with rank."
+        )
     check_same_columns({"full": full.model, "restricted": restricted.model})
     if odd := {n.name for n in full.model.nodes} ^ {n.name for n in restricted.model.nodes}:
         raise StemicError(

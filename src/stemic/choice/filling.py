@@ -24,7 +24,7 @@ def fill_from_fit(
     binding = bind_new(fit, frame, unmeasured)
     modes: Values = {}
     means: Values = {}
-    for name, response in binding.cells.items():
+    for name, response in binding.imputed.items():
         if name in unmeasured:
             continue
         gaps = binding.missing[name]

@@ -22,6 +22,7 @@ from stemic.estimation.maximise import Settings
 from stemic.model.bound import learn_and_bind
 from stemic.model.frames import check_frame
 from stemic.model.graph import ModelSpec
+from stemic.model.latent import placeholders
 from stemic.model.specification import NodeSpec
 from stemic.model.survey import SurveyDesign
 from stemic.model.units import Weighting, read_units, weighting_columns
@@ -112,7 +113,8 @@ class _Descent:
     def _screen(self, fit: Fitted) -> Screen:
         rows = screened_rows(fit.binding.units.weights)
         completed = fit.binding.draw(fit.theta, rows, self.root % 2**62)
-        return Screen(self.frame, self.weights, completed, self.criterion)
+        frame = self.frame.assign(**placeholders(fit.model.latent, len(self.frame)))
+        return Screen(frame, self.weights, completed, self.criterion)
 
     def _first_improvement(self, fit: Fitted, screen: Screen, tried: set[NodeSpec]) -> _Step | None:
         promising = [

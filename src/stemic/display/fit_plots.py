@@ -197,9 +197,9 @@ def imputed(imputations: CompletedSets) -> Any:
     """Compare each column's imputed values with its observed ones."""
     binding = imputations.binding
     rows = binding.units.subjects
-    if not binding.cells:
+    if not binding.imputed:
         raise StemicError("Nothing was imputed, so there is nothing to compare.")
-    names = sorted(binding.cells, key=lambda name: -binding.missing[name].sum())[:_MOST_PANELS]
+    names = sorted(binding.imputed, key=lambda name: -binding.missing[name].sum())[:_MOST_PANELS]
     enough = 20 if len(rows) < _MANY_ROWS else 2
     sets = [imputations.values(j) for j in range(min(len(imputations), enough))]
     axes = panels(len(names))

@@ -71,6 +71,8 @@ def _title(block: parameters.Block) -> str:
     node = block.node
     labels = block.response.labels
     match block.family.support:
+        case _ if node.is_latent:
+            meaning = "latent classes, each against class 1" if labels else "latent trait"
         case "binary" if node.is_missingness:
             meaning = f"{node.link} of being missing"
         case "binary":
@@ -146,7 +148,7 @@ def posterior_summary(posterior: PosteriorDraws) -> list[Block]:
 def imputations_summary(sets: CompletedSets) -> list[Block]:
     binding = sets.binding
     filled = listing(
-        (f"{name} ({binding.units.count(binding.missing[name]):,})" for name in binding.cells),
+        (f"{name} ({binding.units.count(binding.missing[name]):,})" for name in binding.imputed),
         20,
     )
     source = f"Each draws its parameters from {SOURCES[sets.source]}. " if sets.source else ""

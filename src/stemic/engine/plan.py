@@ -277,9 +277,13 @@ class Planner:
 
     def _build(self, cells: int, nodes: int, single_move: bool) -> Group:
         gaussian = self._gaussian(cells, nodes)
-        ordered = bits(gaussian) + bits(nodes & ~gaussian)
         enumerated = self._enumerated(cells, nodes, gaussian, single_move)
         rest = cells & ~mask_of(enumerated)
+        # Within one combination, a sigma that reads only enumerated cells is constant. The kernels
+        # renew it with the law of the linear cells, so there must be some.
+        if self._linear(rest, nodes, self._gaussian(rest, nodes)):
+            gaussian = self._gaussian(rest, nodes)
+        ordered = bits(gaussian) + bits(nodes & ~gaussian)
         linear = self._linear(rest, nodes, gaussian)
         active = self._active(linear, nodes & ~gaussian)
         sampled = [cell for cell in bits(rest) if self._kinds[cell] == FINITE]

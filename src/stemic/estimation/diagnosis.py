@@ -7,6 +7,7 @@ import numpy as np
 from stemic.core.errors import counted, listing, quoted
 from stemic.core.notes import Note, doubt, doubt_if, remark
 from stemic.estimation.curvature import Jacobian, Spread
+from stemic.estimation.latent.notes import latent_notes
 from stemic.estimation.maximise import Settings, Solution
 from stemic.estimation.peaks import selection_positions
 from stemic.estimation.variances import factor_entries, notes_on_variances
@@ -40,6 +41,7 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[N
         *_infinite_estimates(parameters, solution, jacobian),
         *_identification(parameters, solution.spread, jacobian),
         *notes_on_variances(binding, solution.theta),
+        *latent_notes(binding, solution, settings),
         *_lower_peaks(binding, solution),
         *_higher_limit(parameters, solution),
         *_convergence(solution, settings),
@@ -155,6 +157,9 @@ def _lower_peaks(binding: Binding, solution: Solution) -> Iterator[Note]:
     selection = selection_positions(binding)
     described = []
     for peak in peaks[:_MOST_PEAKS_DESCRIBED]:
+        if not selection:
+            described.append(f"{peak.value:.2f}")
+            continue
         position = selection[np.abs(peak.theta - solution.theta)[selection].argmax()]
         label = parameters.labels[position]
         estimate = parameters.to_user(peak.theta)[parameters.visible[:position].sum()]
@@ -166,7 +171,7 @@ def _lower_peaks(binding: Binding, solution: Solution) -> Iterator[Note]:
     if highest - peaks[0].value < _CLOSE_PEAK:
         advice = (
             "The data hardly tell them apart, so the standard errors are too small. "
-            "Use conf_int(method='profile'), and see st.sensitivity."
+            f"Use conf_int(method='profile'){', and see st.sensitivity' if selection else ''}."
         )
         yield doubt("close peaks", finding, advice)
     else:

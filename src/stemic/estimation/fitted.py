@@ -216,7 +216,7 @@ def describe(binding: Binding, solution: Solution, settings: Settings, seed: int
         llf=solution.likelihood.value,
         llf_se=solution.likelihood.error,
         nobs=binding.units.n,
-        gaps={name: binding.units.count(binding.missing[name]) for name in binding.cells},
+        gaps={name: binding.units.count(binding.missing[name]) for name in binding.imputed},
         converged=bool(solution.converged),
         mechanism=binding.mechanism,
         seed=seed,

@@ -12,6 +12,8 @@ from stemic.engine.integrator import Likelihood
 from stemic.engine.program import FIRST_LATTICE
 from stemic.estimation.curvature import Curvature, Spread
 from stemic.estimation.geometry import Geometry
+from stemic.estimation.latent.heywood import spread_at_edge, without_error
+from stemic.estimation.latent.search import Starts, find_latent_peaks
 from stemic.estimation.newton import Maximum, Stop, climb
 from stemic.estimation.objective import Objective
 from stemic.estimation.peaks import (
@@ -80,6 +82,7 @@ class Solution:
     geometry: Geometry
     others: tuple[LowerPeak, ...]  # the highest first
     beyond: HigherLimit | None
+    starts: Starts | None = None  # of a model with latent columns
 
 
 def maximise(
@@ -93,19 +96,19 @@ def maximise(
         seed=kernel_seed(rng),
         tolerance=settings.tolerance,
     )
-    run = _run_chain(binding, settings, rng, start)
     selection = selection_positions(binding) if start is None else []
-
-    peaks = []
-    if settings.finish or selection:
-        peaks = [_finish(binding, objective, run)]
-    if selection:
-        first = peaks[0]
-        peaks = find_peaks(objective, first, selection, rng)
-        if peaks[0] is not first:  # the rules and the chain must belong to the peak reported
-            objective = dataclasses.replace(objective, levels=problem.new_levels())
-            objective.evaluate(peaks[0].theta, order=0)
-            run = _run_chain(binding, settings, rng, peaks[0].theta)
+    starts = None
+    if binding.model.latent and start is None:
+        peaks, starts = find_latent_peaks(binding, objective, rng)
+        objective, run = _at_peak(binding, settings, objective, peaks[0], rng)
+    else:
+        run = _run_chain(binding, settings, rng, start)
+        peaks = [_finish(binding, objective, run)] if settings.finish or selection else []
+        if selection:
+            first = peaks[0]
+            peaks = find_peaks(objective, first, selection, rng)
+            if peaks[0] is not first:
+                objective, run = _at_peak(binding, settings, objective, peaks[0], rng)
 
     estimate = peaks[0] if settings.finish else _at_average(binding, objective, run)
     if settings.finish and problem.is_clustered:
@@ -113,6 +116,8 @@ def maximise(
     spread = invert_information(objective, estimate.curvature)
     if objective.diverges(estimate.theta):
         spread = _flat_as_unbounded(spread)
+    elif at_edge := list(without_error(binding, estimate.theta).values()):
+        spread = spread_at_edge(objective, estimate.theta, at_edge, _noise(objective))
     elif spread.flat.size and settings.finish:
         estimate, spread = _on_ridge(objective, estimate, spread, run.trace[0])
 
@@ -133,11 +138,25 @@ def maximise(
         geometry=objective.geometry,
         others=tuple(LowerPeak(peak.value, peak.theta) for peak in peaks[1:] if peak.converged),
         beyond=higher_limit(binding, peaks[0], selection, objective.seed) if selection else None,
+        starts=starts,
     )
     # The climb needs less precision than the value that is reported.
     if settings.tolerance / 2 < solution.likelihood.error < np.inf:
         return sharpen(solution, settings.tolerance / 3, rng)
     return solution
+
+
+def _at_peak(
+    binding: Binding,
+    settings: Settings,
+    objective: Objective,
+    peak: Maximum,
+    rng: np.random.Generator,
+) -> tuple[Objective, Run]:
+    """The integration rules and the chain must belong to the peak that is reported."""
+    objective = dataclasses.replace(objective, levels=binding.problem.new_levels())
+    objective.evaluate(peak.theta, order=0)
+    return objective, _run_chain(binding, settings, rng, peak.theta)
 
 
 def sharpen(solution: Solution, tolerance: float, rng: np.random.Generator) -> Solution:
@@ -208,8 +227,12 @@ def _at_average(binding: Binding, objective: Objective, run: Run) -> Maximum:
 
 
 def invert_information(objective: Objective, curvature: Curvature) -> Spread:
+    return curvature.spread(_noise(objective))
+
+
+def _noise(objective: Objective) -> float:
     uses_lattices = (objective.levels >= FIRST_LATTICE).any()
-    return curvature.spread(_NOISE_OF_LATTICES if uses_lattices else _NOISE_OF_QUADRATURE)
+    return _NOISE_OF_LATTICES if uses_lattices else _NOISE_OF_QUADRATURE
 
 
 def _flat_as_unbounded(spread: Spread) -> Spread:

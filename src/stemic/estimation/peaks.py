@@ -93,6 +93,14 @@ def find_peaks(
     return peaks
 
 
+def rough_objective(objective: Objective, rng: np.random.Generator) -> Objective:
+    """One that is precise enough to tell peaks apart."""
+    weights = objective.geometry.problem.weights_of_sample(_SEARCH_ROWS, rng)
+    return dataclasses.replace(
+        objective, tolerance=_SEARCH_TOLERANCE, weights=weights, replicates=_SEARCH_REPLICATES
+    )
+
+
 def _search_roughly(
     objective: Objective, first: Maximum, positions: list[int], rng: np.random.Generator
 ) -> tuple[list[Maximum], Maximum | None]:
@@ -101,10 +109,9 @@ def _search_roughly(
     Returns the peaks, and the one among them that stands for `first`.
     """
     problem = objective.geometry.problem
-    weights = problem.weights_of_sample(_SEARCH_ROWS, rng)
-    rough = dataclasses.replace(
-        objective, tolerance=_SEARCH_TOLERANCE, weights=weights, replicates=_SEARCH_REPLICATES
-    )
+    rough = rough_objective(objective, rng)
+    weights = rough.weights
+    assert weights is not None
     is_sample = not np.array_equal(weights, problem.weights)
     found = _with_peak_from(first.theta, [], rough) if is_sample else [first]
     known = found[0] if found else None

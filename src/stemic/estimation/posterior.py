@@ -12,6 +12,7 @@ from stemic.core.notes import Note, doubt, doubt_if, remark
 from stemic.core.seeds import kernel_seed, stream
 from stemic.core.workers import one_blas_thread, progress
 from stemic.estimation.fitted import Fitted
+from stemic.estimation.latent.labels import Relabeller
 from stemic.estimation.mixing import effective_size
 from stemic.estimation.newton import climb
 from stemic.estimation.objective import Objective
@@ -141,6 +142,7 @@ class _LogPosterior:
                 raise StemicError("The posterior has no mode near the fit. Check the priors.")
             self.mode = maximum.theta
             self.root = maximum.curvature.covariance_root(_LEAST_FRACTION)
+        self._images = Relabeller(fit.binding).images(self.mode) if fit.model.latent else []
 
     def thetas(self, z: np.ndarray) -> np.ndarray:
         thetas = np.tile(self.mode, (*z.shape[:-1], 1))
@@ -156,6 +158,8 @@ class _LogPosterior:
         """Evaluate it for each walker, a row of `z`."""
         thetas = self.thetas(z)
         total = self.prior.log_density(thetas)
+        for image in self._images:  # keep to the mode's own labels of the latent columns
+            total[(thetas - (self.mode + image) / 2) @ (image - self.mode) > 0] = -np.inf
         for walker in np.flatnonzero(np.isfinite(total)):
             total[walker] += self.llf(thetas[walker])
         return np.where(np.isfinite(total), total, -np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.core.seeds import kernel_seed
 from stemic.estimation.fitted import Fitted
-from stemic.estimation.newton import climb
+from stemic.estimation.latent.collapse import Collapse
 from stemic.estimation.objective import Objective
 from stemic.estimation.stochastic_em import WARM_SWEEPS
 from stemic.formula.expressions import reads
@@ -54,6 +54,9 @@ class Refitter:
             rate = 1 - _CAUTION * (1 - fit.spread.fmi)
         slowest = _SLOWEST_EXACT_RATE if self._exact else _SLOWEST_STOCHASTIC_RATE
         one_maximum = not self._solution.others and not fit.spread.flat.size
+        # A chain could empty a small class, or average over its labels.
+        one_maximum &= all(node.levels is None for node in fit.model.latent)
+        self._collapse = Collapse(fit.binding)
         self._by_chain = rate < slowest and one_maximum and not self._problem.is_clustered
         rate = min(rate, slowest)
         self._burn_in = math.ceil(math.log(_MEMORY) / math.log(rate)) - 1
@@ -109,7 +112,7 @@ class Refitter:
         )
         lowest = solution.likelihood.value - _RIVAL_GAP
         starts = [solution.theta, *(theta for value, theta in solution.others if value > lowest)]
-        climbs = [climb(objective, start, precision=_PRECISION) for start in starts]
+        climbs = [self._collapse.climb_short_of(objective, start, _PRECISION) for start in starts]
         maxima = [maximum for maximum in climbs if maximum is not None]
         if not maxima:
             raise StemicError(

@@ -78,7 +78,9 @@ def custom_family(
 ) -> Family:
     if not isinstance(name, str) or not name.isidentifier():
         raise StemicError(f"A family's name must be one word, such as 'Laplace', not {name!r}.")
-    if name == "Missing" or (name in families() and families()[name].built_in):
+    if name in ("Missing", "Derived", "Latent") or (
+        name in families() and families()[name].built_in
+    ):
         raise StemicError(f"{name!r} is a built-in family. Choose another name.")
     check_choice("support", support, (*CONTINUOUS, "count", "binary"))
     if not isinstance(parameters, Mapping) or len(parameters) > MAX_PARAMETERS:

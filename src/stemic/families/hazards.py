@@ -46,6 +46,14 @@ class Baseline(Parameterisation):
     def further_starts(self, labels: Sequence[Any]) -> Sequence[float]:
         return [-self.log_typical_time] * (len(self.causes) * (len(self.knots) + 1))
 
+    def absorb_intercepts(self, predictors: list[np.ndarray]) -> None:
+        causes = len(self.causes)
+        pieces = len(self.knots) + 1
+        for place, log_hazard in enumerate(predictors[causes : causes * (1 + pieces)]):
+            log_hazard += predictors[place // pieces][0]
+        for slopes in predictors[:causes]:
+            slopes[0] = 0.0
+
     def to_user(self, predictors: list[np.ndarray], rescaling: Rescaling) -> None:
         causes = len(self.causes)
         pieces = len(self.knots) + 1

@@ -60,6 +60,9 @@ class Parameterisation:
         """Unconstrained starting values that depend on the levels."""
         return None
 
+    def absorb_intercepts(self, predictors: list[np.ndarray]) -> None:
+        """In place, move the main predictors' intercepts into what stands in for them."""
+
     def to_user(self, predictors: list[np.ndarray], rescaling: Rescaling) -> None:
         """Undo the rescaling, in place. It must be analytic, for derivatives by a complex step."""
 
@@ -90,6 +93,21 @@ class LocationScale(Parameterisation):
             return (value - rescaling.centre if column == 0 else value) / rescaling.scale
         is_log_scale = (predictor, column) == (1, 0)
         return value - math.log(rescaling.scale) if is_log_scale else value
+
+
+class StandardNormal(LocationScale):
+    """A latent trait. Its sigma is 1, and its mean is 0 where its centred predictors are."""
+
+    has_intercept = False
+
+    def further(self, declared: Mapping[str, str], labels: Sequence[Any]) -> Mapping[str, str]:
+        return {}
+
+    def further_starts(self, labels: Sequence[Any]) -> Sequence[float]:
+        return []
+
+    def constants(self) -> Sequence[float]:
+        return (0.0,)  # the log of sigma
 
 
 class PowerTransformed(Parameterisation):
@@ -131,6 +149,11 @@ class CutPoints(Parameterisation):
     def further_starts(self, labels: Sequence[Any]) -> Sequence[float]:
         cuts = scipy.special.logit(np.arange(1, len(labels)) / len(labels))
         return [cuts[0], *np.log(np.diff(cuts))]
+
+    def absorb_intercepts(self, predictors: list[np.ndarray]) -> None:
+        slopes, first, *_ = predictors
+        first -= slopes[0]
+        slopes[0] = 0.0
 
     def to_user(self, predictors: list[np.ndarray], rescaling: Rescaling) -> None:
         shift, first, *log_gaps = predictors

@@ -42,7 +42,7 @@ class Completer:
         """Give each column a type that can hold whatever will be put in it."""
         binding = self._binding
         floats = []
-        for name in dict.fromkeys([*binding.cells, *sorted(binding.data.rewritten)]):
+        for name in dict.fromkeys([*binding.imputed, *sorted(binding.data.rewritten)]):
             label = self._labels[name]
             series = self._frame[label]
             is_whole_type = types.is_integer_dtype(series) or types.is_bool_dtype(series)
@@ -100,6 +100,8 @@ class Completer:
         """Return the given rows, with missing and censored cells taken from `drawn`."""
         data = self._binding.data
         drawn = {name: data.values[name][rows] for name in data.rewritten - drawn.keys()} | drawn
+        for node in self._binding.model.latent:  # new rows may have a column of the same name
+            drawn.pop(node.column, None)
         index = self._binding.frame.index.take(rows) if keep_index else pd.RangeIndex(len(rows))
         are_all = len(rows) == len(self._frame) and (rows[1:] > rows[:-1]).all()
         columns = {}

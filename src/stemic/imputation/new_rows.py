@@ -30,7 +30,7 @@ def read_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) 
     labels = labels_of(frame)
     for name in _revealing(fit.model, unmeasured):
         frame[labels.get(name, name)] = np.nan
-    if absent := [name for name in fit.model.modelled if name not in labels_of(frame)]:
+    if absent := [name for name in fit.model.recorded if name not in labels_of(frame)]:
         raise StemicError(
             f"The new rows have no column {quoted(absent)}. Check the names, and add what was not "
             "measured as a column of NaN."

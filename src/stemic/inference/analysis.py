@@ -23,6 +23,7 @@ from stemic.model.bound import Binding
 from stemic.model.clusters import Clusters, read_clusters
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values, labels_of
+from stemic.model.latent import refuse_analysing
 from stemic.model.units import weighting_columns
 from stemic.regression.bound import BoundRegression
 from stemic.regression.estimate import Estimate
@@ -42,6 +43,7 @@ class Runner:
         self._notes_on_weights: list[Note] | None = None  # until a function has been tried
         self.predictor = None
         if isinstance(analysis, RegressionSpec):
+            refuse_analysing(binding.model.latent, analysis.formula)
             frame = binding.frame
             if binding.data.rewritten:
                 frame = Completer(binding).before_imputing()
@@ -136,7 +138,7 @@ class Runner:
         if self.design is not None:
             columns = list(self.design.values.values())
         else:
-            columns = [binding.values[name] for name in binding.cells]
+            columns = [binding.values[name] for name in binding.imputed]
         complete = np.ones(len(binding.frame), dtype=bool)
         for column in columns:
             complete &= ~np.isnan(column)

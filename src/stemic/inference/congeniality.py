@@ -102,7 +102,11 @@ def _nodes(
     modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
     # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
     stand_ins = {
-        outcome: {name for name in modelled if _is_monotone(columns[name], columns[outcome])}
+        outcome: {
+            name
+            for name in modelled & columns.keys()
+            if _is_monotone(columns[name], columns[outcome])
+        }
         for outcome in outcomes - binding.cells.keys()
     }
     for derived in binding.model.derived:  # a derived outcome is modelled through its parts
@@ -126,7 +130,18 @@ def _nodes(
                 terms=node.formula.terms,
             )
         )
-    return described
+    return described + _through_latent_columns(described, binding)
+
+
+def _through_latent_columns(nodes: list[_Node], binding: Binding) -> list[_Node]:
+    """Columns that meet the same latent column, or related ones, are related to each other."""
+    groups: list[set[str]] = []
+    latent = {node.column for node in binding.model.latent}
+    for node in nodes:
+        if linking := node.members & latent:
+            joined = node.members.union(*(group for group in groups if group & linking))
+            groups = [*(group for group in groups if not group & linking), joined]
+    return [_Node(responses=set(), members=group, terms=()) for group in groups]
 
 
 def _is_monotone(column: pd.Series, outcome: pd.Series) -> bool:

@@ -7,6 +7,7 @@ from stemic.core.errors import StemicError, nearest, quoted
 from stemic.core.notes import Note, remark
 from stemic.formula.parsing import Term, parse, quote
 from stemic.model.bound import Binding, learn_and_bind
+from stemic.model.frames import labels_of
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import Role, make_node
 
@@ -72,10 +73,11 @@ def _spellings(column: str) -> tuple[str, ...]:
 
 
 def _incomplete_column(node: str, binding: Binding) -> str:
-    for column in binding.missing:
+    incomplete = [column for column in binding.missing if column in labels_of(binding.frame)]
+    for column in incomplete:
         if node in [f"missing({spelling})" for spelling in _spellings(column)]:
             return column
-    choices = [f"missing({column})" for column in binding.missing]
+    choices = [f"missing({column})" for column in incomplete]
     raise StemicError(
         f"{node!r} is not the missingness of an incomplete column. "
         f"{nearest(f'missing({node})', choices)}"

@@ -247,6 +247,12 @@ def _check_mar(spec: ReferenceSpec, binding: Binding) -> None:
 
 def _check_predictors(spec: ReferenceSpec, binding: Binding, nodes: list[NodeSpec]) -> None:
     """The visits' other predictors are held as they are, so none may be an outcome of a visit."""
+    for latent in binding.model.latent:
+        if any(latent.column in (node.column, *node.reads) for node in nodes):
+            raise StemicError(
+                f"The visits depend on the latent column {latent.column!r}, which has no value to "
+                "keep in the reference arm. Relate each visit to the earlier ones instead."
+            )
     downstream = set(spec.visits)
     for node in binding.model.in_order:
         if node.role is Role.VALUES and downstream & set(node.reads):

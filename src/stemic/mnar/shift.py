@@ -113,6 +113,11 @@ def _check_column(name: str, binding: Binding) -> None:
     labels = labels_of(binding.frame)
     if name in binding.layout.derived:
         raise StemicError(f"Column {name!r} is derived, so it cannot be shifted. Shift its parts.")
+    if name in (node.column for node in binding.model.latent):
+        raise StemicError(
+            f"Column {name!r} is latent, and completed sets omit it. Shift its indicators, or vary "
+            "its coefficient in a Missing node."
+        )
     is_complete = name in labels and not is_missing(binding.frame[labels[name]]).any()
     if name not in binding.cells and not is_complete:
         raise StemicError(

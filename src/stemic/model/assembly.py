@@ -109,8 +109,10 @@ class Assembler:
             for cell in self.cells:
                 recorded = self._values[cell.name]
                 pool = recorded[~np.isnan(recorded)] if for_fitting else np.empty(0)
-                if for_fitting and cell.effect is not None:
-                    pool = cell.response.to_values(rng.standard_normal(len(recorded)))
+                if for_fitting and (cell.effect is not None or cell.block.node.is_latent):
+                    pool = np.array(cell.response.level_values)
+                    if not len(pool):
+                        pool = cell.response.to_values(rng.standard_normal(len(recorded)))
                 pool = pool if len(pool) else cell.response.to_values(np.zeros(1))
                 gaps = np.isnan(recorded) & pending
                 filled[cell.name] = filled[cell.name].copy()

@@ -70,10 +70,16 @@ class Binding:
         return self.data.units
 
     @property
+    def imputed(self) -> dict[str, Response]:
+        """The `cells` that completed sets hold: all but the latent ones."""
+        recorded = set(self.model.recorded)
+        return {name: response for name, response in self.cells.items() if name in recorded}
+
+    @property
     def completed_columns(self) -> set[str]:
         """The columns in which completed sets leave no gap."""
         unasked = {name for name, cells in self.data.unasked.items() if cells.any()}
-        return {*self.model.modelled, *self.model.events, *self.layout.derived} - unasked
+        return {*self.model.recorded, *self.model.events, *self.layout.derived} - unasked
 
     def unrecorded(self, name: str) -> np.ndarray:
         """The cells of a column of which nothing is known, not even a limit."""

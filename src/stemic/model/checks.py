@@ -52,7 +52,7 @@ def check_against_response(
 ) -> None:
     """Refuse what does not suit the levels or the range that were learnt."""
     name = node.column
-    if node.is_missingness:
+    if node.is_missingness or node.is_latent:
         return
     if response.labels:
         unseen = ~np.isnan(amounts) & ~np.isin(amounts, response.level_values)
@@ -93,6 +93,8 @@ def check_informative(node: NodeSpec, designer: Designer, notes: list[Note]) -> 
     """Refuse amounts that could not inform their node. New rows, which may be few, need not."""
     name = node.column
     amounts = designer.values[name]
+    if node.is_latent:
+        return
     if np.isnan(amounts).all():
         raise StemicError(
             f"Column {name!r} has no observed value, so nothing about it can be estimated. "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from stemic.core.errors import StemicError, nearest, quoted
 from stemic.formula.grouping import several_groupings
+from stemic.model.latent import check_uses_of_latent
 from stemic.model.specification import Declaration, DerivedSpec, NodeSpec, Role, literal
 
 
@@ -60,6 +61,10 @@ class ModelSpec:
                 names = [name for name in names if name != derived.column] + list(derived.reads)
         return list(dict.fromkeys(names))
 
+    @functools.cached_property
+    def latent(self) -> tuple[NodeSpec, ...]:
+        return tuple(node for node in self.nodes if node.is_latent)
+
     def replace(self, *nodes: Declaration) -> "ModelSpec":
         """Return a model in which these nodes replace those of the same name, or are added."""
         _refuse_repeats(nodes)
@@ -82,17 +87,23 @@ class ModelSpec:
         return [node.column for node in self.with_role(Role.VALUES)]
 
     @property
+    def recorded(self) -> list[str]:
+        """Those of them that are in the data, and not latent."""
+        return [node.column for node in self.with_role(Role.VALUES) if not node.is_latent]
+
+    @property
     def events(self) -> list[str]:
         return [node.event for node in self.nodes if node.event is not None]
 
     @property
     def columns(self) -> list[str]:
-        """The columns whose values the model reads."""
+        """The columns of the data whose values the model reads."""
         names = [*self.modelled, *self.events, *(derived.column for derived in self.derived)]
         names += [column for node in self.in_order for column in node.reads]
         for node in self.nodes:
             names += [*node.recording.flags, *node.recording.limit_columns]
-        return list(dict.fromkeys(names))
+        latent = [node.column for node in self.latent]
+        return [name for name in dict.fromkeys(names) if name not in latent]
 
     @property
     def indicators(self) -> list[str]:
@@ -118,7 +129,7 @@ class ModelSpec:
         """Name the mechanism as far as the model tells it without data."""
         if not self.indicators:
             return "MAR (missingness is ignorable, and not modelled)"
-        mechanism = self.mechanism(self.indicators)
+        mechanism = self.mechanism([*self.indicators, *(node.column for node in self.latent)])
         unsure = [column for column in self.modelled if column in self.selecting]
         if mechanism != "MAR" or not unsure:
             return mechanism
@@ -143,6 +154,7 @@ def make_model(*nodes: Declaration) -> ModelSpec:
     if not any(isinstance(node, NodeSpec) for node in nodes):
         raise StemicError("A model needs at least one node, such as Normal('y ~ x').")
     _refuse_repeats(nodes)
+    check_uses_of_latent(nodes)
     owners = _owners(nodes)
     ordered: dict[str, Declaration] = {}
 

@@ -18,6 +18,7 @@ from stemic.model.evidence import recorded_amounts
 from stemic.model.frames import Schema
 from stemic.model.gates import find_gates
 from stemic.model.graph import ModelSpec
+from stemic.model.latent import check_measured
 from stemic.model.normal_scores import learn_scores_of_node
 from stemic.model.parameter_map import Parameters
 from stemic.model.response import Response, describe_response
@@ -51,6 +52,7 @@ def learn(
     model: ModelSpec, data: Dataset, schema: Schema, fixed: Fixed, notes: list[Note]
 ) -> Layout:
     """Lay a model out on the data that it will be fitted to, which `schema` has read."""
+    check_measured(model.nodes, data.frame)
     check_predictors_have_nodes(model, data, schema)
     designer = Designer(data.frame, data.values, schema)
     gates = find_gates(model, designer)

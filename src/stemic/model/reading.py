@@ -21,6 +21,7 @@ from stemic.model.frames import (
 )
 from stemic.model.gates import Gate, add_levels_of_otherwise, find_gates
 from stemic.model.graph import ModelSpec
+from stemic.model.latent import latent_values
 from stemic.model.limits import check_limit_columns, read_censoring
 from stemic.model.per_cluster import check_cluster_predictors, spread_over_clusters
 from stemic.model.specification import NodeSpec, Role
@@ -86,6 +87,7 @@ def _read_values(
     for node in model.nodes:
         categorical.update(*map(declared_categories, node.formulas))
     values = schema.read(frame, model.columns, categorical, notes)
+    values |= latent_values(model.latent, len(frame), schema)
     add_levels_of_otherwise(model, schema)
     labels = labels_of(frame)
     for name in model.indicators:

@@ -9,7 +9,7 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.families.custom import safely
 from stemic.families.hazards import Baseline
-from stemic.families.parameterisation import Parameterisation, Rescaling
+from stemic.families.parameterisation import Parameterisation, Rescaling, StandardNormal
 from stemic.families.registry import CONTINUOUS, FINITE, Family
 from stemic.formula.expressions import ONE, ZERO, Expression, constant, evaluate
 from stemic.formula.ranges import TINY, WHOLE_LINE, Range
@@ -41,6 +41,7 @@ class Response:
     level_values: tuple[float, ...] = ()
     event: Expression = ONE  # 0 for a right-censored time, and otherwise its cause
     baseline: Baseline | None = None
+    is_trait: bool = False  # a latent one
     largest: float = 0.0  # of a count
     gate: Gate | None = None
     range: Range = WHOLE_LINE  # of what can be imputed
@@ -51,6 +52,8 @@ class Response:
 
     @property
     def parameterisation(self) -> Parameterisation:
+        if self.is_trait:
+            return StandardNormal()
         return self.baseline or self.family.parameterisation
 
     @property
@@ -154,6 +157,7 @@ def _describe_continuous(node: NodeSpec, gate: Gate | None, designer: Designer) 
         scale=scale,
         transformation=transformation,
         event=event,
+        is_trait=node.is_latent,
         baseline=_baseline(node, event, centre, designer) if node.family.has_baseline else None,
         range=_open(_within_bounds(node, transformation.lower, transformation.upper)),
         gate=gate,
@@ -203,7 +207,9 @@ def starting_point(response: Response, rescaling: Rescaling, designer: Designer)
         )
     parameterisation = response.parameterisation
     start = parameterisation.start(Rescaling(response.centre, response.scale), rescaling)
-    further = parameterisation.further_starts(response.labels) or _further(family, start.spread)
+    further = parameterisation.further_starts(response.labels)
+    if further is None:
+        further = _further(family, start.spread)
     return [start.unit, start.intercept, *further, *parameterisation.constants()]
 
 

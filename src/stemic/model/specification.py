@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from stemic.core.errors import StemicError, check_choice, nearest
+from stemic.core.errors import StemicError, check_choice, check_count, nearest
 from stemic.families.registry import FINITE, Family, find_family
 from stemic.formula.parsing import Factor, Formula, Term, parse, quote
 from stemic.model.baseline import read_knots
@@ -23,6 +23,7 @@ from stemic.model.recording import (
 
 _EQUATION = re.compile(r"\s*(?P<left>`.+?`|[^`=~]+?)\s*=(?!=)\s*(?P<right>.+?)\s*", re.DOTALL)
 _FAMILY_OF_LINK = {"logit": "Bernoulli", "probit": "Probit"}
+_MOST_CLASSES = 20  # past which no number of starts could be trusted
 _OF_CLUSTERS = ("|", "random")  # the parser's names for random effects, and for random()
 
 
@@ -45,6 +46,8 @@ class NodeSpec:
     knots: tuple[float, ...] | None = None  # of a baseline hazard, unless they are to be learnt
     recording: Recording = field(default_factory=Recording)
     per: str | None = None  # the column of the clusters, if it has one value in each
+    is_latent: bool = False  # its column is missing in every row
+    levels: int | None = None  # of a latent class
 
     @property
     def is_missingness(self) -> bool:
@@ -57,6 +60,8 @@ class NodeSpec:
     @property
     def kind(self) -> str:
         """The name of the class that declares it."""
+        if self.is_latent:
+            return "Latent"
         return "Missing" if self.is_missingness else self.family.name
 
     @property
@@ -76,6 +81,8 @@ class NodeSpec:
             options["link"] = self.link
         if self.per is not None:
             options["per"] = self.per
+        if self.levels is not None:
+            options["levels"] = self.levels
         return options | self.recording.options
 
     @property
@@ -116,6 +123,8 @@ class NodeSpec:
             self.formula.intercept,
             terms,
             self.per,
+            self.is_latent,
+            self.levels,
             frozenset(effects.key for effects in self.formula.random),
         )
 
@@ -167,7 +176,8 @@ Declaration = NodeSpec | DerivedSpec
 
 
 def _call(node: Declaration) -> str:
-    arguments = [literal(str(node.formula))]
+    text = str(node.formula)
+    arguments = [literal(text.removesuffix(" ~ 1") if node.kind == "Latent" else text)]
     arguments += [f"{option}={literal(value)}" for option, value in node.options.items()]
     return f"{node.kind}({', '.join(arguments)})"
 
@@ -210,6 +220,8 @@ def make_node(kind: Family | str, formula: str, **options: Any) -> NodeSpec:
     """Declare a node from its family, or the name of its class, and that class's arguments."""
     if kind == "Missing":
         return _missingness_node(formula, **options)
+    if kind == "Latent":
+        return _latent_node(formula, **options)
     family = find_family(kind) if isinstance(kind, str) else kind
     return _values_node(family, formula, **options)
 
@@ -229,6 +241,20 @@ def _missingness_node(text: str, link: str = "logit", where: str | None = None) 
                 ),
             )
     raise _not_one_column(text)
+
+
+def _latent_node(text: str, levels: Any = None) -> NodeSpec:
+    if isinstance(text, str) and "~" not in re.sub("`.*?`", "", text):
+        text = f"{text} ~ 1"
+    if levels is not None and (levels := check_count("levels", levels, 2)) > _MOST_CLASSES:
+        raise StemicError(f"A latent class has at most {_MOST_CLASSES} levels, not {levels}.")
+    node = _values_node(find_family("Normal" if levels is None else "Multinomial"), text)
+    if node.family.support == "positive" or node.formula.offsets or not node.formula.intercept:
+        raise StemicError(
+            f"Latent({text!r}) must be a plain name with terms, such as 'trait ~ age': a latent "
+            "column has no scale for a log, an offset or a missing intercept to refer to."
+        )
+    return dataclasses.replace(node, is_latent=True, levels=levels)
 
 
 def _parse_node(text: str, specials: tuple[str, ...] = ()) -> Formula:

@@ -12,6 +12,7 @@ from stemic.core.stored import Fields, StoredForm, field_by_field, reduce_to_rec
 from stemic.core.text import Summary
 from stemic.engine.integrator import Likelihood
 from stemic.estimation.curvature import Spread
+from stemic.estimation.latent.search import Starts
 from stemic.estimation.peaks import HigherLimit, LowerPeak
 from stemic.estimation.posterior import PosteriorDraws
 from stemic.estimation.sandwich import Sandwich
@@ -51,6 +52,7 @@ AS_THEY_ARE: dict[str, type] = {
     "schema": Schema,
     "search": SearchPath,
     "spread": Spread,
+    "starts": Starts,
     "variance components": Components,
 }
 # Users hold these without a handle.

@@ -109,6 +109,16 @@ def predictor_value(state: State, group: Group, k: int, node: Node, j: int) -> f
 
 
 @leaf
+def update_sigmas(state: State, group: Group) -> None:
+    """A Gaussian node's sigma may read the enumerated cells, as a class's own does."""
+    for k in range(group.gaussians):
+        index = index_at(state, group, k)
+        node = state.program.nodes[index]
+        if node.regressed > 1:
+            _set_log_sigma(state, index, predictor_value(state, group, k, node, 1))
+
+
+@leaf
 def update_predictors(state: State, group: Group, k: int, node: Node) -> None:
     for j in range(node.regressed):
         state.density.eta[node.first_predictor + j] = predictor_value(state, group, k, node, j)

@@ -12,6 +12,7 @@ from stemic.engine.kernels.density import (
     index_at,
     other_log_density,
     predictor_value,
+    update_sigmas,
 )
 from stemic.engine.kernels.instructions import run_code
 from stemic.engine.kernels.linalg import (
@@ -102,6 +103,8 @@ def condition(state: State, group: Group, nodes: int, same_precision: bool) -> i
     for c in range(group.linear):
         set_linear(state, group, c, 0.0)
     count = _measure(state, group, nodes, law.origin)
+    if group.enumerated:
+        update_sigmas(state, group)
     factored = law.factored_group == group.cells and law.factored_nodes == nodes
     if not (same_precision or factored):
         _factorise(state, group, nodes)

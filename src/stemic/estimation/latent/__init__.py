@@ -1,0 +1,1 @@
+"""Fitting models with latent columns: starts, labels, and scales that collapse."""
