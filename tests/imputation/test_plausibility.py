@@ -172,3 +172,22 @@ def test_the_check_changes_no_draw(monkeypatch):
     checked = fit.impute(3, seed=1).long()
     monkeypatch.setattr(completed_sets, "implausible_draws", lambda *_: [])
     pd.testing.assert_frame_equal(fit.impute(3, seed=1).long(), checked)
+
+
+def test_shifted_sets_are_judged_by_their_own_values():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"age": rng.normal(50, 5, 200)}).mask(rng.random((200, 1)) < 0.3)
+    fit = st.Model(st.Normal("age ~ 1")).fit(frame, seed=1)
+    with pytest.warns(st.StemicWarning) as caught:
+        fit.impute(5, assume=st.Delta("age", by=-50), seed=1)
+    assert [each for each in caught if "imputed for 'age' are negative" in str(each.message)]
+
+
+def test_a_report_shows_impossible_draws_and_a_curve_says_so_once(tmp_path):
+    ranking = st.rank({"a": st.Model(st.Normal("Ozone ~ Temp"))}, st.datasets.airquality(), seed=1)
+    ranking.report(tmp_path / "report.html")
+    assert "are negative" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    analysis = st.Regression("Ozone ~ Temp")
+    with pytest.warns(st.StemicWarning):
+        curve = st.sensitivity(ranking, ("missing(Ozone)", "Ozone"), [0, 0.03], analysis, seed=1)
+    assert sum("are negative" in note for note in curve.notes) == 1

@@ -302,7 +302,7 @@ class Fit(Handle[Fitted], Printable):
         """
         assumption = assumption_of(assume, new_rows=data is not None)
         sets = impute(self._record, m, data, unwrapped(proper), root_seed(seed))
-        sets = assumption.applied_to(sets, self._record.theta)
+        sets = assumption.applied_to(sets, self._record)
         warn_of_doubts(sets.notes)
         return wrap(Imputations, sets)
 

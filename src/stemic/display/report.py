@@ -17,13 +17,13 @@ import pandas as pd
 from stemic.choice.ranking import Ranked
 from stemic.core.errors import StemicError, counted
 from stemic.core.handle import unwrapped
-from stemic.core.notes import doubts
-from stemic.core.text import Block, Code, Heading, Table, as_html
+from stemic.core.notes import Note, doubts
+from stemic.core.text import Block, Code, Heading, Notes, Table, as_html
 from stemic.display import fit_plots, result_plots
 from stemic.display.curve_summary import curve_summary
 from stemic.display.sensitivity_plots import plot_curve
 from stemic.display.summaries import fit_summary, inference_summary, ranking_summary
-from stemic.imputation.completed_sets import impute
+from stemic.imputation.completed_sets import doubts_for_imputing, impute
 from stemic.inference.intervals import Inferred
 from stemic.io.write import check_report_target, write_text
 from stemic.mnar.curve import Curve
@@ -95,7 +95,7 @@ def _ranking(ranking: Ranked) -> list[Item]:
     ]
 
 
-def _diagnostics(ranking: Ranked) -> list[Item]:
+def _diagnostics(ranking: Ranked, about_draws: list[Note]) -> list[Item]:
     fit = ranking.best
     of_clusters = []
     if any(block.components for block in fit.parameters.blocks):
@@ -103,6 +103,7 @@ def _diagnostics(ranking: Ranked) -> list[Item]:
         of_clusters.append(_figure(lambda: fit_plots.effects(fit), caption))
     return [
         *of_clusters,
+        _text(Notes(about_draws)),
         _figure(
             lambda: fit_plots.imputed(impute(fit, 10, None, False, ranking.seed)),
             "Imputed values should be plausible. They can rightly differ from the observed ones, "
@@ -171,17 +172,20 @@ def write_report(
     check_report_target(path)
     named = _named_results(results)
     curves = _curves(sensitivity)
+    # An analysis has judged its own imputations.
+    about_draws = [] if named else doubts_for_imputing(ranking.best)
     sections = {
         "Data": _data(ranking),
         "Ranking": _ranking(ranking),
         "The chosen model": _chosen_model(ranking),
-        "Diagnostics": _diagnostics(ranking),
+        "Diagnostics": _diagnostics(ranking, about_draws),
     }
     if named:
         sections["Analysis"] = _analyses(named)
     if curves:
         sections["Sensitivity"] = [item for curve in curves for item in _sensitivity(curve)]
     parts: list[Any] = [ranking, *named.values(), *curves]
+    notes = [*(note for part in parts for note in part.notes), *about_draws]
     seeds = {
         "ranking": ranking.seed,
         **{name: r.seed for name, r in named.items()},
@@ -200,7 +204,7 @@ def write_report(
             ranking=ranking,
             versions=versions,
             seeds={name: seed for name, seed in seeds.items() if seed is not None},
-            doubts=list(dict.fromkeys(note for part in parts for note in doubts(part.notes))),
+            doubts=list(dict.fromkeys(doubts(notes))),
         )
     )
     write_text(path, page)

@@ -14,6 +14,7 @@ from stemic.estimation.variances import count_of_clusters
 from stemic.imputation.completed_sets import SOURCES, CompletedSets
 from stemic.inference.intervals import RATIOS, Inferred
 from stemic.model import parameter_map as parameters
+from stemic.model.specification import literal
 
 _SHARES = dict.fromkeys(["fmi", "selected", "importance", "positive", "negative"], ".2f")
 _WALD_UNDER_MNAR = remark(
@@ -81,10 +82,21 @@ def _title(block: parameters.Block) -> str:
             meaning = f"{node.kind}, modelling each level against {labels[0]!r}"
         case "ordered":
             meaning = f"{node.kind}, {' < '.join(map(str, labels))}"
+        case _ if block.family.has_baseline:
+            meaning = f"{node.kind}, in log hazard ratios"
+        case _ if block.family.learns_transformation:
+            spent = counted(block.response.transformation.degrees_of_freedom, "parameter")
+            meaning = f"{node.kind}, on the scale of a map with {spent}"
         case _:
             meaning = node.kind
     per = "" if node.per is None else f", with one value per {node.per!r}"
-    return f"{node.name}: {meaning}{per}"
+    # The other options show in the table, or do not bear on it.
+    recorded = "".join(
+        f", {option}={literal(value)}"
+        for option, value in node.recording.options.items()
+        if option in ("bounds", "clipped", "below", "above", "where")
+    )
+    return f"{node.name}: {meaning}{per}{recorded}"
 
 
 def inference_summary(result: Inferred) -> list[Block]:

@@ -1,7 +1,6 @@
 """Completed data sets, each built from its own parameters and seed when it is asked for."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,12 +16,9 @@ from stemic.estimation.posterior import PosteriorDraws, sample_posterior
 from stemic.imputation.completion import Completer
 from stemic.imputation.new_rows import bind_new, under_design
 from stemic.imputation.parameter_draws import bootstrap_draws, normal_draws
-from stemic.imputation.plausibility import PreviewedSampler, implausible_draws
-from stemic.model.bound import Binding
+from stemic.imputation.plausibility import IMPLAUSIBLE, PreviewedSampler, implausible_draws
+from stemic.model.bound import Binding, Sampler
 from stemic.model.frames import Values
-
-# Given parameters, rows and a seed, it returns the imputed columns at those rows.
-Sampler = Callable[[np.ndarray, np.ndarray, int], Values]
 
 SOURCES = {
     "normal": "the normal approximation",
@@ -66,10 +62,15 @@ class CompletedSets:
     def part(self, chosen: slice) -> "CompletedSets":
         return dataclasses.replace(self, thetas=self.thetas[chosen], seeds=self.seeds[chosen])
 
-    def assuming(self, departure: Departure, theta: np.ndarray) -> "CompletedSets":
-        """The same sets under an assumption, whose notes are judged at `theta`."""
-        notes = [*departure.notes(self.binding, theta), *self.notes]
-        return dataclasses.replace(self, sampler=departure.sampler(self.binding), notes=notes)
+    def assuming(self, departure: Departure, fit: Fitted) -> "CompletedSets":
+        """The same sets under an assumption, with their values judged afresh."""
+        sampler = departure.sampler(self.binding)
+        if sampler == self.binding.draw:  # nothing is assumed
+            return self
+        assumed = departure.notes(self.binding, fit.theta)
+        kept = [note for note in self.notes if as_note(note).code not in IMPLAUSIBLE]
+        judged = implausible_draws(fit, self.binding, sampler, self.thetas, self.seeds)
+        return dataclasses.replace(self, sampler=sampler, notes=[*assumed, *kept, *judged])
 
     @property
     def notes_for_analysis(self) -> list[Note]:
@@ -128,7 +129,7 @@ def impute(
             notes.append(remark("improper", finding, advice))
     seeds = tuple(kernel_seed(stream(root, _CELLS, j)) for j in range(m))
     sampler = PreviewedSampler(binding)
-    notes += implausible_draws(fit, sampler, thetas, seeds)
+    notes += implausible_draws(fit, binding, sampler.preview, thetas, seeds)
     completer = Completer(binding)
     return CompletedSets(
         binding=binding,

@@ -15,9 +15,11 @@ from stemic.core.notes import Note, doubt, doubt_if
 from stemic.core.seeds import stream
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.recorded_ranges import RecordedRange, range_in, remembered_range
-from stemic.model.bound import Binding
+from stemic.model.bound import Binding, Sampler
 from stemic.model.frames import Values
 from stemic.model.specification import NodeSpec
+
+IMPLAUSIBLE = ("impossible draws", "extreme draws")  # the codes of the notes made here
 
 # The work. A share of 1% among this many draws has a standard error below 0.2%.
 _DRAWN_ROWS = 3000
@@ -84,18 +86,17 @@ class PreviewedSampler:
 
 
 def implausible_draws(
-    fit: Fitted, sampler: PreviewedSampler, thetas: np.ndarray, seeds: Sequence[int]
+    fit: Fitted, binding: Binding, sampler: Sampler, thetas: np.ndarray, seeds: Sequence[int]
 ) -> list[Note]:
     """Draw some of the sets with these parameters and seeds, and note what cannot be right.
 
     The rows are the fit's own or new ones. No random stream of the caller is used.
     """
-    binding = sampler.binding
     ranges = _recorded_ranges(fit, binding)
     if not ranges:
         return []
     try:
-        imputed = _sample_cells(sampler, list(ranges), thetas, seeds)
+        imputed = _sample_cells(binding, sampler, list(ranges), thetas, seeds)
     except StemicError:  # a row cannot be imputed, which its set reports when it is built
         return []
     notes = []
@@ -143,10 +144,9 @@ def _recorded_ranges(fit: Fitted, binding: Binding) -> dict[str, RecordedRange]:
 
 
 def _sample_cells(
-    sampler: PreviewedSampler, columns: list[str], thetas: np.ndarray, seeds: Sequence[int]
+    binding: Binding, sampler: Sampler, columns: list[str], thetas: np.ndarray, seeds: Sequence[int]
 ) -> Values:
     """Return each column's imputed values in the first sets, or a sample if they are large."""
-    binding = sampler.binding
     sets = min(len(seeds), _MOST_SETS)
     if binding.units.n <= _DRAWN_ROWS:
         incomplete = np.any([binding.missing[column] for column in binding.cells], axis=0)
@@ -159,7 +159,7 @@ def _sample_cells(
         rows_by_set = list(np.hstack([_rows_lacking(binding, c, shape, rng) for c in columns]))
     imputed: dict[str, list[np.ndarray]] = {column: [] for column in columns}
     for theta, rows, seed in zip(thetas, rows_by_set, seeds, strict=False):
-        drawn = sampler.preview(theta, rows, seed)
+        drawn = sampler(theta, rows, seed)
         for column in columns:
             imputed[column].append(drawn[column][binding.missing[column][rows]])
     return {column: np.concatenate(parts) for column, parts in imputed.items()}

@@ -57,10 +57,10 @@ def infer(
                 n_jobs=n_jobs,
             )
         elif method == "rubin":
-            sets = impute(best, m, None, True, root).assuming(departure, best.theta)
+            sets = impute(best, m, None, True, root).assuming(departure, best)
             result = pool_imputations(sets, analysis, alpha)
         else:
-            sets = impute(best, m, None, True, root).assuming(departure, best.theta)
+            sets = impute(best, m, None, True, root).assuming(departure, best)
             result = impute_first(
                 sets, analysis, method, b=b, alpha=alpha, root=root, n_jobs=n_jobs
             )

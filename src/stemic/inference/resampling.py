@@ -16,12 +16,12 @@ from stemic.core.seeds import kernel_seed
 from stemic.core.workers import collected_warnings, one_blas_thread, progress
 from stemic.estimation.fitted import Fitted, penalty
 from stemic.estimation.refit import Refitter
-from stemic.imputation.completed_sets import Sampler
 from stemic.inference.analysis import Runner
 from stemic.inference.coefficients import Coefficients
 from stemic.inference.levels import Level
 from stemic.inference.resamples import Resamples
 from stemic.inference.row_labels import RowLabels
+from stemic.model.bound import Sampler
 from stemic.model.frames import Values
 from stemic.model.units import Units
 

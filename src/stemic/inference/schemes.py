@@ -242,7 +242,7 @@ def bootstrap_first(
     runners = [Runner(fit.binding, analysis) for fit in fits]
     runner = runners[0]
     sets = impute(fits[0], min(_FULL_DATA_SETS, b), None, False, root)
-    sets = sets.assuming(departure, fits[0].theta)
+    sets = sets.assuming(departure, fits[0])
     points = []
     if method == "impute_select":
         points = _analyse_each(sets.part(slice(1)), runner, variance=False)

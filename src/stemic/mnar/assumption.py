@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.core.notes import Note, doubt, remark
+from stemic.estimation.fitted import Fitted
 from stemic.formula.parsing import quote
-from stemic.imputation.completed_sets import CompletedSets, Sampler
+from stemic.imputation.completed_sets import CompletedSets
 from stemic.inference.methods import METHODS
 from stemic.mnar.reference import ReferenceSpec, bind_reference
 from stemic.mnar.shift import BoundShift, Shift, bind_shift, scale_notes
 from stemic.mnar.shifted_draws import ShiftedSampler, Size
-from stemic.model.bound import Binding
+from stemic.model.bound import Binding, Sampler
 from stemic.model.design_matrix import Designer
 from stemic.model.frames import Schema
 from stemic.regression.specification import RegressionSpec
@@ -59,11 +60,11 @@ class Assumption:
         reference = bind_reference(self.reference, binding, self.new_rows)
         return dataclasses.replace(sampler, unshifted=reference, substitutes=reference.substitutes)
 
-    def applied_to(self, sets: CompletedSets, theta: np.ndarray) -> CompletedSets:
+    def applied_to(self, sets: CompletedSets, fit: Fitted) -> CompletedSets:
         """Return sets for export, which say what variance pooling them will give."""
         if self.reference is None and not self.shifts:
             return sets
-        sets = sets.assuming(self, theta)
+        sets = sets.assuming(self, fit)
         if self.reference is None:
             return sets
         variance = _ANCHORED if sets.proper else _NEITHER

@@ -15,10 +15,9 @@ import numpy as np
 from stemic.core.notes import Note, doubt
 from stemic.core.seeds import kernel_seed, stream
 from stemic.formula.expressions import evaluate
-from stemic.imputation.completed_sets import Sampler
 from stemic.mnar.conditional import DiscreteLaw, count_edges, discrete_law, follow
 from stemic.mnar.shift import BoundShift, Scale
-from stemic.model.bound import Binding, bind
+from stemic.model.bound import Binding, Sampler, bind
 from stemic.model.dataset import Dataset
 from stemic.model.frames import Values
 from stemic.model.limits import read_limits

@@ -17,6 +17,7 @@ from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import PosteriorDraws, sample_posterior
 from stemic.formula.expressions import evaluate
 from stemic.imputation.completed_sets import CompletedSets, impute
+from stemic.imputation.plausibility import IMPLAUSIBLE
 from stemic.inference.analysis import Analysis
 from stemic.inference.intervals import Inferred
 from stemic.inference.schemes import impute_first, pool_imputations
@@ -59,7 +60,9 @@ class Study:
                 if self.analysis is not None:
                     result = self._analyse(self._imputations(fit, point, self.m, True))
                     tables[point] = result.table
-                    notes += doubts(result.notes)
+                    # The family's faults are the same at every value, though their shares differ.
+                    said = IMPLAUSIBLE if len(tables) > 1 else ()
+                    notes += [note for note in doubts(result.notes) if note.code not in said]
                 bar.update()
         notes += self._unconverged(points) + self._doubts_at_ends(grids)
         index = _index(grids)

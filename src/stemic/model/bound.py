@@ -1,7 +1,7 @@
 """A model bound to data: the way from a DataFrame to the engine, and back to values."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,9 @@ from stemic.model.reading import read_dataset
 from stemic.model.response import Response
 from stemic.model.units import Units, Weighting
 from stemic.model.variables import zero_name
+
+# Given parameters, rows and a seed, it returns the imputed columns at those rows.
+Sampler = Callable[[np.ndarray, np.ndarray, int], Values]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
