@@ -55,27 +55,40 @@ def _ordinal(y: float, event: float, u: Any, n: int, order: int, out: Any) -> fl
 
     The probability between two cuts is expit(upper) × expit(−lower) × (1 − exp(−gap)).
     """
-    level, value = int(y), 0.0
+    level = int(y)
+    value = 0.0
     if order:
         for i in range(n + n * n):
             out[i] = 0.0
-    for last, sign in ((level, -1.0), (level + 1, 1.0)):
-        if not 1 <= last < n:
-            continue
-        x = u[1] - u[0]
-        for i in range(2, last + 1):
-            x += math.exp(u[i])
-        value += log_expit(sign * x)
-        if order:
-            slope, curvature = sign * expit(-sign * x), -expit(x) * expit(-x)
-            for i in range(last + 1):
-                di = math.exp(u[i]) if i > 1 else 2.0 * i - 1
-                out[i] += slope * di
-                out[n + i * n + i] += slope * di if i > 1 else 0.0
-                for j in range(last + 1):
-                    out[n + i * n + j] += (
-                        curvature * di * (math.exp(u[j]) if j > 1 else 2.0 * j - 1)
-                    )
+        out[0] = -1.0
+        out[1] = 1.0
+    cut = u[1] - u[0]
+    slope = curvature = 0.0  # in the distance to the lower cut
+    upper_slope = upper_curvature = 0.0
+    for i in range(1, min(level + 2, n)):
+        if i > 1:
+            gap = math.exp(u[i])
+            cut += gap
+            if order:
+                out[i] = gap  # for now, the derivative of any later cut
+        if i == level:
+            value += log_expit(-cut)
+            if order:
+                slope = -expit(cut)
+                curvature = slope * expit(-cut)
+        elif i > level:
+            value += log_expit(cut)
+            if order:
+                upper_slope = expit(-cut)
+                upper_curvature = -upper_slope * expit(cut)
+    if order:
+        for i in range(min(level + 2, n)):
+            for j in range(i + 1):
+                both = upper_curvature + (curvature if i <= level else 0.0)
+                out[n + i * n + j] = out[n + j * n + i] = both * out[i] * out[j]
+        for i in range(min(level + 2, n)):
+            out[i] *= upper_slope + (slope if i <= level else 0.0)
+            out[n + i * n + i] += out[i] if i > 1 else 0.0
     if 1 <= level < n - 1:
         gap = math.exp(u[level + 1])
         value += math.log(-math.expm1(-gap))

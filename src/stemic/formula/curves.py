@@ -4,6 +4,7 @@ Each is written for arrays, and again for one number in the engine. There its ta
 list of constants, in which each is preceded by its length.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -55,31 +56,43 @@ def _run(rise: Any, secant: Any, left: Any, right: Any) -> Any:
     return 2 * secant * rise / (b + (b * b + 4 * a * secant * rise) ** 0.5)
 
 
+@functools.lru_cache(maxsize=1024)
+def _table_of_pieces(knots: Any, heights: Any, slopes: Any) -> np.ndarray:
+    """By piece: its first knot and height, its width and rise, and its secant and end slopes."""
+    x, z, slope = np.array([knots, heights, slopes])
+    width = x[1:] - x[:-1]
+    rise = z[1:] - z[:-1]
+    return np.array([x[:-1], z[:-1], width, rise, rise / width, slope[:-1], slope[1:]])
+
+
 def _pieces(x: np.ndarray, knots: Any, heights: Any, slopes: Any, inverse: bool) -> tuple[Any, ...]:
-    """Return each value's piece and share of it, its excess beyond the ends, and their shapes."""
-    axis = np.asarray(heights if inverse else knots)
-    inside = np.clip(x, axis[0], axis[-1])
-    piece = np.minimum(np.searchsorted(axis, inside, side="right"), len(axis) - 1) - 1
-    share = (inside - axis[piece]) / np.diff(axis)[piece]
-    secants = np.diff(heights) / np.diff(knots)
-    shape = secants[piece], np.take(slopes, piece), np.take(slopes, piece + 1)
-    return piece, share, x - inside, shape
+    """Return each value's share of its piece, its excess beyond the ends, and the piece itself.
+
+    That is its start and its length on the other axis, and then its shape.
+    """
+    table = _table_of_pieces(tuple(knots), tuple(heights), tuple(slopes))
+    own, other = (1, 0) if inverse else (0, 1)
+    axis = heights if inverse else knots
+    inside = np.minimum(np.maximum(x, axis[0]), axis[-1])
+    piece = table.take(table[own, 1:].searchsorted(inside, side="right"), axis=1)
+    share = (inside - piece[own]) / piece[own + 2]
+    return share, x - inside, piece[other], piece[other + 2], piece[4:]
 
 
 def increasing(x: np.ndarray, knots: Any, heights: Any, slopes: Any) -> np.ndarray:
-    piece, share, excess, shape = _pieces(x, knots, heights, slopes, inverse=False)
-    inside = np.take(heights, piece) + np.diff(heights)[piece] * _rise(share, *shape)
+    share, excess, height, rise, shape = _pieces(x, knots, heights, slopes, inverse=False)
+    inside = height + rise * _rise(share, *shape)
     return inside + excess * np.where(excess < 0, slopes[0], slopes[-1])
 
 
 def inverse_increasing(z: np.ndarray, knots: Any, heights: Any, slopes: Any) -> np.ndarray:
-    piece, share, excess, shape = _pieces(z, knots, heights, slopes, inverse=True)
-    inside = np.take(knots, piece) + np.diff(knots)[piece] * _run(share, *shape)
+    share, excess, knot, width, shape = _pieces(z, knots, heights, slopes, inverse=True)
+    inside = knot + width * _run(share, *shape)
     return inside + excess / np.where(excess < 0, slopes[0], slopes[-1])
 
 
 def slope_of_increasing(x: np.ndarray, knots: Any, heights: Any, slopes: Any) -> np.ndarray:
-    _, share, _, (secant, left, right) = _pieces(x, knots, heights, slopes, inverse=False)
+    share, *_, (secant, left, right) = _pieces(x, knots, heights, slopes, inverse=False)
     middle = share * (1 - share)
     numerator = right * share**2 + 2 * secant * middle + left * (1 - share) ** 2
     return secant**2 * numerator / (secant + (left + right - 2 * secant) * middle) ** 2

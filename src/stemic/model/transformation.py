@@ -77,7 +77,7 @@ class Transformation:
     def to_link(self, values: np.ndarray) -> np.ndarray:
         """Transform values. Those at or past an end of the support become infinite."""
         link = evaluate(self.forward(("col", "y")), {"y": values})
-        return np.select([values <= self.lower, values >= self.upper], [-np.inf, np.inf], link)
+        return np.where(values <= self.lower, -np.inf, np.where(values >= self.upper, np.inf, link))
 
     def from_link(self, link: np.ndarray) -> np.ndarray:
         """Transform back, staying finite and, for a log or a logit, strictly inside the support."""

@@ -11,7 +11,7 @@ from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.instructions import run_code
 from stemic.engine.kernels.limits import limited_log_density, needs_tails
 from stemic.engine.kernels.linalg import copy
-from stemic.engine.kernels.state import State
+from stemic.engine.kernels.state import MEMO_ENTRIES, State
 from stemic.engine.program import Cell, Group, Node
 from stemic.families.native import call_family
 from stemic.families.special import HALF_LOG_2PI
@@ -56,6 +56,8 @@ def load_parameters(state: State) -> None:
         state.density.eta[j] = state.theta[program.predictors[j].first]
     for index in range(len(program.nodes)):
         node = program.nodes[index]
+        for entry in range(MEMO_ENTRIES):
+            state.memo.order[index, entry] = -1
         if node.normal:
             _set_log_sigma(state, index, state.density.eta[node.first_predictor + 1])
 
@@ -138,7 +140,7 @@ def log_density(state: State, group: Group, first: int) -> float:
             total += gaussian_log_density(state, index, residual)
         else:
             update_predictors(state, group, k, node)
-            total += other_log_density(state, index)
+            total += other_log_density(state, group, index)
     return possible(total)
 
 
@@ -149,12 +151,56 @@ def gaussian_log_density(state: State, index: int, residual: float) -> float:
 
 
 @leaf
-def other_log_density(state: State, index: int) -> float:
+def other_log_density(state: State, group: Group, index: int) -> float:
     """That of a node that is not Gaussian, at its predictors' present values."""
     node = state.program.nodes[index]
     row = state.row
     jacobian = row[node.jacobian] if row[node.exact] else 0.0
-    return _node_value(state, index, row, 0) + row[node.constraint] + jacobian
+    if may_repeat(group, node):
+        value = recalled(state, index, 0)
+    else:
+        value = _node_value(state, index, row, 0)
+    return value + row[node.constraint] + jacobian
+
+
+@leaf
+def may_repeat(group: Group, node: Node) -> bool:
+    """Whether a node is worth looking up: it costs more than that, and needs no other slots."""
+    return group.enumerated + group.sampled > 0 and not (node.normal or node.limited)
+
+
+@on_demand
+def recalled(state: State, index: int, order: int) -> float:
+    """Evaluate a node, with its derivatives if `order` is 2, unless the memo has the answer."""
+    memo = state.memo
+    node = state.program.nodes[index]
+    first = signed(node.first_predictor)
+    response = state.row[node.response]
+    entry = int(min(abs(response), MEMO_ENTRIES - 1)) if _is_finite(response) else 0
+    known = memo.order[index, entry] >= order and memo.response[index, entry] == response
+    known &= memo.event[index, entry] == state.row[node.event]
+    for j in range(first, first + signed(node.regressed)):
+        known &= memo.eta[entry, j] == state.density.eta[j]
+        memo.eta[entry, j] = state.density.eta[j]
+    count = signed(node.predictors) * (signed(node.predictors) + 1) if order else 0
+    derivatives = memo.derivatives[entry, memo.derivatives_at[index] :]
+    if known:
+        copy(derivatives, state.density.derivatives, count)
+    else:
+        value = (
+            _with_derivatives(state, index) if order else _node_value(state, index, state.row, 0)
+        )
+        copy(state.density.derivatives, derivatives, count)
+        memo.value[index, entry] = value
+        memo.order[index, entry] = order
+        memo.response[index, entry] = response
+        memo.event[index, entry] = state.row[node.event]
+    return memo.value[index, entry]
+
+
+@on_demand
+def _with_derivatives(state: State, index: int) -> float:
+    return node_derivatives(state, index, state.row)
 
 
 @leaf

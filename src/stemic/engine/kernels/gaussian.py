@@ -149,7 +149,7 @@ def log_density_along_axes(state: State, group: Group, t: np.ndarray) -> float:
                 eta += law.along[axis, position] * t[axis]
             state.density.eta[node.first_predictor + j] = eta
             position += 1
-        total += other_log_density(state, index)
+        total += other_log_density(state, group, index)
     return total
 
 

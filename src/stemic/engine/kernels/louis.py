@@ -14,7 +14,9 @@ from stemic.engine.kernels.density import (
     cell_count,
     changing_items,
     index_at,
+    may_repeat,
     node_derivatives,
+    recalled,
     update_predictors,
 )
 from stemic.engine.kernels.gaussian import set_linear
@@ -83,7 +85,10 @@ def _add_row(state: State, group: Group, weight: float, order: int) -> None:
         index = index_at(state, group, k)
         node = state.program.nodes[index]
         update_predictors(state, group, k, node)
-        node_derivatives(state, index, state.row)
+        if may_repeat(group, node):
+            recalled(state, index, 2)
+        else:
+            node_derivatives(state, index, state.row)
         start = moments.starts[k]
         for a in range(start, moments.starts[k + 1]):
             column = state.row[moments.slot[a]]

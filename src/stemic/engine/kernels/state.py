@@ -6,6 +6,8 @@ import numpy as np
 
 from stemic.engine.program import FINITE, MAX_COMPONENTS, REPLICATES, Plan, Program
 
+MEMO_ENTRIES = 64  # about as far as the sum over a small count runs
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
@@ -64,6 +66,31 @@ class Density:
         self.saved = np.empty(sizes.arguments)
         self.of_range = np.empty_like(self.derivatives)
         self.of_tail = np.empty_like(self.derivatives)
+
+
+@dataclass(init=False)
+class Memo:
+    """What each node last gave at each of a few responses. A sum over levels repeats them often."""
+
+    order: np.ndarray  # [node, entry]: of the derivatives that it holds, or −1 if it is empty
+    value: np.ndarray
+    response: np.ndarray
+    event: np.ndarray
+    eta: np.ndarray  # [entry, predictor]
+    derivatives: np.ndarray  # [entry], for each node from `derivatives_at`
+    derivatives_at: np.ndarray
+
+    def __init__(self, program: Program) -> None:
+        counts = program.nodes["predictors"].astype(np.int64)
+        lengths = counts * (counts + 1)
+        shape = (len(counts), MEMO_ENTRIES)
+        self.order = np.empty(shape, dtype=np.int8)
+        self.value = np.empty(shape)
+        self.response = np.empty(shape)
+        self.event = np.empty(shape)
+        self.eta = np.empty((MEMO_ENTRIES, len(program.predictors)))
+        self.derivatives = np.empty((MEMO_ENTRIES, lengths.sum()))
+        self.derivatives_at = lengths.cumsum() - lengths
 
 
 @dataclass(init=False)
@@ -202,6 +229,7 @@ class State:
     row: np.ndarray
     random: np.ndarray  # the generator's one word
     density: Density
+    memo: Memo
     gaussian: Gaussian
     proposal: Proposal
     quadrature: Quadrature
@@ -222,6 +250,7 @@ def new_state(
         row=np.empty(slots),
         random=np.zeros(1, dtype=np.uint64),
         density=Density(sizes, addresses),
+        memo=Memo(program),
         gaussian=Gaussian(sizes),
         proposal=Proposal(sizes),
         quadrature=Quadrature(sizes, points),
