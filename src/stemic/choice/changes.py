@@ -14,7 +14,7 @@ from stemic.choice.screening import Screen, cost_of_dropping, is_needed
 from stemic.core.errors import listing
 from stemic.estimation.fitted import Fitted
 from stemic.families.registry import CONTINUOUS, find_family
-from stemic.formula.parsing import Factor, Term, quote
+from stemic.formula.parsing import Factor, RandomEffects, Term, quote
 from stemic.model.graph import ModelSpec
 from stemic.model.specification import NodeSpec
 
@@ -47,6 +47,7 @@ def possible_changes(
             *_additions(fit.model, node, effects, usable),
             *_other_scales(node, effects, optional, usable),
             *_other_families(node, kinds),
+            *_other_intercept(fit.model, node),
         ]
         for description, other in alternatives:
             rise = screen.score(other) - screen.score(node)
@@ -66,7 +67,7 @@ def _usable_columns(fit: Fitted, node: NodeSpec, kinds: dict[str, Column]) -> di
     """Find the columns that a node could read without making a cycle, or making it MNAR."""
     descendants = {node.name}
     for other in fit.model.in_order:
-        if descendants.intersection(other.reads):
+        if descendants.intersection([*other.reads, *other.shared_effects]):
             descendants.add(other.name)
     imputed = () if node.is_missingness else fit.binding.completed_columns
     return {
@@ -134,6 +135,17 @@ def _other_scales(
         kept[kept.index(effect)] = swapped
         names = listing(term.name for term in replaced)
         yield f"{swapped.name} for {names}", node.with_terms(kept)
+
+
+def _other_intercept(model: ModelSpec, node: NodeSpec) -> _Alternatives:
+    """In a model with clusters, give a node a random intercept, or take away its only one."""
+    if model.cluster is None or model.is_by_cluster(node) or node.name in model.shared_effects:
+        return
+    intercept = RandomEffects((), True, model.cluster)
+    if node.formula.random in ((), (intercept,)):
+        verb, random = ("drop", ()) if node.formula.random else ("add", (intercept,))
+        formula = dataclasses.replace(node.formula, random=random)
+        yield f"{verb} {intercept}", node.with_formula(formula)
 
 
 def _other_families(node: NodeSpec, kinds: dict[str, Column]) -> _Alternatives:

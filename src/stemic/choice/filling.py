@@ -22,6 +22,12 @@ def fill_from_fit(
 ) -> pd.DataFrame:
     """Fill the columns that have a node. The frame's columns are labelled by text."""
     binding = bind_new(fit, frame, unmeasured)
+
+    def expected_in(gaps: np.ndarray, name: str) -> np.ndarray:
+        if fit.model.cluster is None:
+            return expectations(fit, frame[gaps], name, unmeasured, root)
+        return expectations(fit, frame, name, unmeasured, root)[:, gaps]  # given all of a cluster
+
     modes: Values = {}
     means: Values = {}
     for name, response in binding.imputed.items():
@@ -29,7 +35,7 @@ def fill_from_fit(
             continue
         gaps = binding.missing[name]
         values = binding.values[name].copy()
-        expected = expectations(fit, frame[gaps], name, unmeasured, root)
+        expected = expected_in(gaps, name)
         if response.labels:
             values[gaps] = np.array([number for _, number in levels_of(fit, name)])[
                 expected.argmax(axis=0)
@@ -41,7 +47,7 @@ def fill_from_fit(
     for name in binding.layout.derived.keys() & set(frame.columns) - set(unmeasured):
         means[name] = binding.values[name].copy()
         if (gaps := np.isnan(means[name])).any():
-            (means[name][gaps],) = expectations(fit, frame[gaps], name, unmeasured, root)
+            (means[name][gaps],) = expected_in(gaps, name)
     filled = Completer(binding).frame(np.arange(len(frame)), modes)[frame.columns]
     for name, values in means.items():  # as floats, since the mean of a count is not whole
         filled[name] = values

@@ -60,7 +60,8 @@ class Screen:
             kept = ~self._gaps[node.column].to_numpy()[self._rows]
         rows = self._rows[kept]
         filled = {name: values[kept] for name, values in self._filled.items()}
-        model = make_model(node)
+        # Alone, a node has no other's random effects to read.
+        model = make_model(node.with_terms(t for t in node.formula.terms if not t.shared_effects))
         schema = Schema()
         data = read_dataset(model, self._frame.take(rows), schema, self._weights)
         data = data.with_values(filled)

@@ -144,6 +144,7 @@ def _offered_columns(
     frame: pd.DataFrame, model: ModelSpec, weights: Weighting
 ) -> dict[str, Column]:
     skipped = {*weighting_columns(weights), *model.events} - set(model.modelled)
+    skipped |= set() if model.cluster is None else {model.cluster}
     counts = read_units(frame, weights).frequencies
     wanted = set(model.columns) - {derived.column for derived in model.derived}
     return read_columns(frame, counts, wanted=wanted, skipped=skipped).columns

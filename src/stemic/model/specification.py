@@ -105,6 +105,11 @@ class NodeSpec:
         """The columns on whose missingness it depends."""
         return tuple(dict.fromkeys([*self.formula.indicators, *self.recording.gate_indicators]))
 
+    @property
+    def shared_effects(self) -> tuple[str, ...]:
+        """The columns whose nodes' random intercepts it reads."""
+        return self.formula.shared_effects
+
     def with_formula(self, formula: Formula) -> "NodeSpec":
         # Parsed again, so that its terms are in the order in which its `repr` would put them.
         return dataclasses.replace(self, formula=parse(str(formula), ("offset", *_OF_CLUSTERS)))
@@ -151,6 +156,7 @@ class DerivedSpec:
     role = Role.VALUES
     kind = "Derived"
     indicators = ()
+    shared_effects = ()
 
     @property
     def name(self) -> str:

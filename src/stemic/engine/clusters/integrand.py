@@ -58,13 +58,17 @@ class Integrand:
     """A batch's integrands at the parameters in `state`. Rows are treated as `evaluation` asks."""
 
     def __init__(
-        self, batch: Batch, state: Reference[State], membership: Membership, evaluation: Evaluation
+        self,
+        batch: Batch,
+        state: Reference[State],
+        membership: Reference[Membership],
+        evaluation: Evaluation,
     ) -> None:
         self.batch = batch
         self._state = state
         self._evaluation = evaluation
-        self._references = tuple(map(Reference, (evaluation, membership, batch.placement)))
-        largest = np.diff(membership.starts)[batch.clusters].max()
+        self._references = (Reference(evaluation), membership, Reference(batch.placement))
+        largest = np.diff(membership.target.starts)[batch.clusters].max()
         self._points_per_call = max(_ROWS_PER_CALL // max(int(largest), 1), 1)
 
     def __call__(self, places: Places, rounded: bool = True) -> np.ndarray:

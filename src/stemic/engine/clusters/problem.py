@@ -79,7 +79,7 @@ class ClusteredProblem(Problem):
         )
         super().__init__(program=program, structure=structure, states=given_shared, **rest)
         self._subjects = np.bincount(grouping.cluster, self.weights[: self.n_rows])  # [cluster]
-        self._membership = membership_of(self.cluster, self.weights > 0)
+        self._membership = Reference(membership_of(self.cluster, self.weights > 0))
         planner = Planner(program, structure)
         self.plan.imputed[list(planner.nodes_touching(shared))] = True
         self._batches = find_batches(
@@ -106,7 +106,7 @@ class ClusteredProblem(Problem):
         return super().effort * points / len(self.table)
 
     def _size(self, batch: Batch) -> int:
-        return int(np.diff(self._membership.starts)[batch.clusters].sum())
+        return int(np.diff(self._membership.target.starts)[batch.clusters].sum())
 
     def _ladder(self, batch: Batch) -> list[int]:
         return rules.ladder(batch, max(self._size(batch), 1))
@@ -233,16 +233,13 @@ class ClusteredProblem(Problem):
             by_chunk = adaptive_integrals(
                 integrand, modes, members, self._accuracy(request, number)
             )
-        averager = self._integrand(
-            batch,
-            request.state,
-            evaluation,
-            replicates=replicates,
-            derivatives=evaluation.derivatives,
-        )
+        needs_averages = order > 0 or len(request.expectation) > 0
+        if needs_averages:
+            changes = {"replicates": replicates, "derivatives": evaluation.derivatives}
+            averager = self._integrand(batch, request.state, evaluation, **changes)
         for integrals in by_chunk:
             sums.add_values(batch, integrals)
-            if order or len(request.expectation):
+            if needs_averages:
                 weights = integrals.shares * sums.weights[batch.clusters[integrals.places.member]]
                 scores = averager.average(integrals.places, weights, request.expectation)
             if order:
