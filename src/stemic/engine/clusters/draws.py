@@ -9,6 +9,7 @@ from stemic.engine.clusters.modes import Modes, find_modes
 # more of its past, and even a tenth would leave 3% of a start that is already close.
 _STEPS = 32
 _PROPOSAL_DF = 5  # of Student's t, whose tails bound the weights
+_DF_FOR_COUNTS = 2  # a count of 0 is a long tail on the log scale
 _UNIFORM_SHARE = 0.05  # bounds the weight of a part whose mass Laplace's formula underrates
 
 
@@ -48,15 +49,16 @@ def _by_metropolis(
 ) -> Places:
     count = len(members)
     size = integrand.batch.dimension
+    df = _DF_FOR_COUNTS if integrand.batch.has_counts else _PROPOSAL_DF
     current = Places(member=members, part=np.zeros(count, int), t=np.full((count, size), np.nan))
     log_weight = np.full(count, -np.inf)
     for _ in range(_STEPS):
         part = _choose(chances, rng)
-        stretch = np.sqrt(_PROPOSAL_DF / rng.chisquare(_PROPOSAL_DF, count))
+        stretch = np.sqrt(df / rng.chisquare(df, count))
         z = stretch[:, None] * rng.standard_normal((count, size))
         proposed = modes.at(members, part, z[:, None])
         log_proposal = np.log(chances[np.arange(count), part]) - modes.log_volume[members, part]
-        log_proposal -= (_PROPOSAL_DF + size) / 2 * np.log1p((z * z).sum(axis=1) / _PROPOSAL_DF)
+        log_proposal -= (df + size) / 2 * np.log1p((z * z).sum(axis=1) / df)
         new_weight = integrand(proposed) + modes.log_share(proposed) - log_proposal
         accepted = new_weight > log_weight - rng.exponential(size=count)
         current.part[accepted] = part[accepted]

@@ -36,6 +36,7 @@ class Accuracy:
     levels: np.ndarray  # [cluster, of all batches]: its rule, which is raised in place
     hermite_tolerance: float  # for one cluster
     lattice_tolerance: float
+    noise: np.ndarray  # [cluster]: the error of its rows' integrals, which no outer rule can beat
     replicates: int  # with one, the error is not measured
     seed: tuple[int, ...]
 
@@ -78,7 +79,8 @@ def adaptive_integrals(
                 sums = _on_lattices(integrand, modes, chosen, level, accuracy)
             else:
                 sums = _by_hermite(integrand, modes, chosen, level, accuracy.replicates)
-            too_rough = (abs(sums.error) > tolerance) & (higher is not None)
+            allowed = np.maximum(tolerance, accuracy.noise[batch.clusters[chosen]])
+            too_rough = (abs(sums.error) > allowed) & (higher is not None)
             levels[batch.clusters[chosen[too_rough]]] = higher or level
             if not too_rough.all():
                 yield _finished(sums, chosen, ~too_rough, is_lattice)
@@ -156,7 +158,9 @@ def _on_lattices(
     for replicate in range(count):
         rng = np.random.default_rng([*accuracy.seed, replicate])
         shifts = rng.random((len(batch.clusters), batch.dimension))[chosen]
-        replicates.append(_apply(integrand, modes, chosen, rules.lattice_rule(level, shifts)))
+        replicates.append(
+            _apply(integrand, modes, chosen, rules.lattice_rule(batch, level, shifts))
+        )
     log_sums = np.column_stack([terms.log_sums for terms in replicates])
     log_value = _log_sum(log_sums) - np.log(count)
     with np.errstate(invalid="ignore"):

@@ -34,6 +34,9 @@ from stemic.engine.structure import Structure, bits
 _LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
 _MANY_CLUSTERS = 1000  # past which a lattice's error may grow as the sampling error does
 _TYPICAL_RUNG = 2  # of a batch's ladder, for `effort`
+# A row's lattice in one dimension is kept this much finer than it need be, since that is cheap.
+# It is not cheap at every point of an outer rule.
+_ONE_DIMENSION_RELIEF = 4.0
 _OUTER = -1  # the column of `levels` that holds each cluster's rule, in its own row
 
 
@@ -254,6 +257,7 @@ class ClusteredProblem(Problem):
             levels=request.evaluation.levels[self.n_rows :, _OUTER],
             hermite_tolerance=request.hermite_tolerance,
             lattice_tolerance=request.lattice_tolerance,
+            noise=abs(request.sums.hermite_error) + np.sqrt(request.sums.lattice_variance),
             replicates=request.evaluation.replicates,
             seed=(request.evaluation.seed, number),
         )
@@ -266,6 +270,7 @@ class ClusteredProblem(Problem):
         evaluation = request.evaluation
         if super().is_closed_form:
             return 1
+        relief = _ONE_DIMENSION_RELIEF if self._dimensions().max() == 1 else 1.0
         errors = np.zeros(len(self.table))
         variances = np.zeros(len(self.table))
         integrand = self._integrand(
@@ -273,7 +278,7 @@ class ClusteredProblem(Problem):
             request.state,
             evaluation,
             hermite_tolerance=evaluation.hermite_tolerance,
-            lattice_tolerance=evaluation.lattice_tolerance,
+            lattice_tolerance=evaluation.lattice_tolerance * relief,
             hermite_error=errors,
             lattice_variance=variances,
         )

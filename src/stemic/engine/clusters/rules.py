@@ -76,25 +76,39 @@ def _hermite_product(index: int, size: int) -> Rule:
     return Rule(z=nodes[digits], log_weights=log_weights[digits].sum(axis=1))
 
 
-def lattice_rule(level: int, shifts: np.ndarray) -> Rule:
-    """Importance sampling on a lattice, with a random shift for each cluster.
-
-    A large cluster's information is a small difference of large sums, in which the cells' first
-    two moments must be nearly exact. So points come in opposite pairs, and are then stretched
-    until the rule gives the normal law its true covariance.
-    """
-    size = shifts.shape[1]
+def lattice_rule(batch: Batch, level: int, shifts: np.ndarray) -> Rule:
+    """Importance sampling on a lattice, shifted at random by cluster, and its mirror image."""
+    size = batch.dimension
     count, *generator = quadrature_rules.lattices(size)[level - FIRST_LATTICE]
     uniform = (np.outer(np.arange(count), generator) / count + shifts[:, None]) % 1
     uniform = uniform.clip(np.finfo(float).eps, 1 - np.finfo(float).eps)
+    # In few dimensions, a lattice is used only where Gauss-Hermite rules have failed.
+    is_far_from_normal = batch.has_counts or size <= _MOST_HERMITE_DIMENSIONS
+    half = _heavy_tailed(uniform) if is_far_from_normal else _matching_moments(uniform)
+    log_weights = np.tile(half.log_weights, 2) - math.log(2)
+    return Rule(z=np.concatenate([half.z, -half.z], axis=1), log_weights=log_weights)
+
+
+def _heavy_tailed(uniform: np.ndarray) -> Rule:
+    """Quantiles of Student's t on two degrees of freedom, whose tails cover any integrand's."""
+    z = (2 * uniform - 1) / np.sqrt(2 * uniform * (1 - uniform))
+    return Rule(z=z, log_weights=1.5 * np.log(2 + z * z).sum(axis=2) - math.log(z.shape[1]))
+
+
+def _matching_moments(uniform: np.ndarray) -> Rule:
+    """Logistic quantiles, stretched until the rule gives the normal law its true covariance.
+
+    A large cluster's information is a small difference of large sums, in which the cells' first
+    two moments must be nearly exact.
+    """
     z = _LOGISTIC_SCALE * scipy.special.logit(uniform)
     log_ratios = _log_normal(z) - np.log(uniform * (1 - uniform)).sum(axis=2)
     shares = scipy.special.softmax(log_ratios, axis=1)
     covariance = (z * shares[..., None]).swapaxes(1, 2) @ z
     z = z @ np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(1, 2)
     with np.errstate(divide="ignore"):
-        log_weights = np.log(shares / 2) - _log_normal(z)
-    return Rule(z=np.concatenate([z, -z], axis=1), log_weights=np.tile(log_weights, 2))
+        log_weights = np.log(shares) - _log_normal(z)
+    return Rule(z=z, log_weights=log_weights)
 
 
 def _log_normal(z: np.ndarray) -> np.ndarray:
