@@ -185,6 +185,38 @@ def test_a_variance_of_zero_is_a_result(bracket):
         assert (fit.impute(3, proper=proper, seed=1)[2]["y"] - x).abs().max() < 5
 
 
+def test_reading_an_intercept_that_does_not_vary_is_doubted(frame):
+    within = frame["y"] - 0.9 * frame.groupby("g")["y"].transform("mean")
+    model = st.Model(st.Normal("x ~ (1 | g)"), st.Normal("y ~ random(x)"))
+    with pytest.warns(st.StemicWarning) as caught:
+        model.fit(frame.assign(x=within, y=frame["w"].fillna(0) + frame["x"]), seed=1)
+    assert any("may not vary at all" in str(warning.message) for warning in caught)
+
+
+def test_the_other_sign_of_an_effect_is_not_another_peak(fit):
+    record = record_of(fit)
+    problem = record.binding.problem
+    mirrored = record.theta.copy()
+    mirrored[record.parameters.position(("y", "sd(Intercept)"))] *= -1
+    assert problem.integrate(mirrored, problem.new_levels(), 0).value == pytest.approx(fit.llf)
+    np.testing.assert_array_equal(problem.aligned(mirrored, record.theta), record.theta)
+
+
+def test_a_search_adds_a_random_intercept_and_drops_an_idle_one():
+    frame = simulate(9, between=0.0).dropna()
+    frame["y"] += 2 * np.sin(frame["g"])
+    start = st.Model(st.Normal("x ~ w + (1 | g)"), st.Normal("y ~ x + w"))
+    found = st.search(start, frame, seed=1).best.model
+    assert [node.formula for node in found.nodes] == ["x ~ w", "y ~ x + w + (1 | g)"]
+
+
+def test_the_imputer_fills_a_gap_from_its_whole_cluster(fit, frame):
+    filled = st.Imputer(MODEL, seed=1).fit_transform(frame)
+    mean, _ = normal_law(fit.params, frame[frame["g"] == 1])
+    np.testing.assert_allclose(filled.loc[6, "w"], mean[0], atol=0.005)
+    np.testing.assert_allclose(filled.loc[6:11, "x"], mean[1:7], atol=0.005)
+
+
 def test_the_profile_interval_of_a_deviation_ends_at_the_cut_or_at_zero():
     noise = np.random.default_rng(6).normal(size=(40, 6))
     noise += (np.sqrt(1.2 / 6) * np.resize([-1, 1], 40) - noise.mean(axis=1))[:, None]  # F is 1.2

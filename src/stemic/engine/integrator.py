@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -135,6 +136,16 @@ class Problem:
     def steepness(self, theta: np.ndarray) -> float:
         """The largest coefficient by which a continuous cell can make an integrand a step."""
         return float(np.abs(theta[self._steep]).max(initial=0.0))
+
+    def coefficients_of(self, cells: Sequence[int]) -> list[int]:
+        """The parameters whose design columns read some cells."""
+        mask = mask_of(cells)
+        slots = self.program.slots.tolist()
+        return [p for p, slot in enumerate(slots) if self.structure.slots[slot] & mask]
+
+    def aligned(self, theta: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Of all the parameters that give the same model as `theta`, those nearest `other`."""
+        return theta
 
     def steepest(self, theta: np.ndarray) -> int:
         """The position of that coefficient."""

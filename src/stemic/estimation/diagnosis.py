@@ -40,7 +40,7 @@ def diagnose(binding: Binding, solution: Solution, settings: Settings) -> list[N
         *_declarations(parameters),
         *_infinite_estimates(parameters, solution, jacobian),
         *_identification(parameters, solution.spread, jacobian),
-        *notes_on_variances(binding, solution.theta),
+        *notes_on_variances(binding, solution.theta, solution.spread),
         *latent_notes(binding, solution, settings),
         *_lower_peaks(binding, solution),
         *_higher_limit(parameters, solution),

@@ -154,7 +154,7 @@ class Fitted:
         uninformed = np.hstack([self.spread.unbounded, self.spread.flat])
         infinite = self.spread.moving_along(uninformed, jacobian)
         # A correlation of ±1, or with what does not vary, has no normal approximation.
-        infinite |= self.ranges.undefined | (self.ranges.on_edge & (self.params != 0).to_numpy())
+        infinite |= self.ranges.undefined | (self.ranges.on_edge & (self.ranges.upper == 1))
         return np.where(infinite[:, None], 0.0, jacobian @ self.spread.root), infinite
 
     def covariance(self) -> pd.DataFrame:

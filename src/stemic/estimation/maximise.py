@@ -268,10 +268,13 @@ def _refuse_collapsed_scale(binding: Binding, theta: np.ndarray) -> None:
     for block, span in zip(binding.parameters.blocks, binding.parameters.slices, strict=True):
         scaled = block.family.standardised and block.free[block.slopes]
         if scaled and theta[span][block.slopes] < _COLLAPSED:
+            cluster = block.node.formula.cluster
+            remedy = f" If it has one value a cluster, give it per={cluster!r}." if cluster else ""
             raise StemicError(
                 f"The likelihood has no maximum: the {block.family.name} node for "
                 f"{block.node.name!r} fits some values exactly, and its scale shrinks to 0. That "
                 "comes of few rows or many tied values. Use fewer terms, or another family."
+                + remedy
             )
 
 

@@ -160,7 +160,8 @@ def _is_known(theta: np.ndarray, value: float, peaks: list[Maximum], objective: 
     """Whether a point is within a standard error of a peak, or on the same flat ridge."""
     for peak in peaks:
         gap = abs(peak.value - value)
-        offset = (theta - peak.theta)[objective.geometry.free]
+        aligned = objective.geometry.problem.aligned(theta, peak.theta)
+        offset = (aligned - peak.theta)[objective.geometry.free]
         near = peak.curvature.squared_distance(offset) < 1
         if near and gap < _SAME_PEAK_GAP + 3 * objective.tolerance:
             return True

@@ -20,6 +20,7 @@ from stemic.model.parameter_map import Parameters
 # the climb's precision. One without a standard error is judged on the engine's scale.
 _NEAR_ZERO = 0.02
 _ROUNDING = 1e-6
+_VAGUE_LOG = 0.5  # a log deviation with this standard error is two of them from a deviation of 0
 _FEW_CLUSTERS = 10  # below which maximum likelihood understates a variance by over a tenth
 _KIND = "between clusters"  # among the schema's statistics
 _COUNT = ("clusters", ONE)
@@ -47,10 +48,16 @@ def factor_entries(parameters: Parameters) -> np.ndarray:
     return flags & parameters.free
 
 
+def _errors(parameters: Parameters, spread: Spread) -> np.ndarray:
+    """Standard errors on the engine's scale, with 0 for a parameter that is held."""
+    errors = np.zeros(len(parameters.free))
+    errors[parameters.free] = np.linalg.norm(spread.root, axis=1)
+    return errors
+
+
 def with_exact_zeros(parameters: Parameters, theta: np.ndarray, spread: Spread) -> np.ndarray:
     """A climb only approaches a variance of zero, or a correlation of ±1. Put it there."""
-    errors = np.zeros(len(theta))
-    errors[parameters.free] = np.linalg.norm(spread.root, axis=1)
+    errors = _errors(parameters, spread)
     is_small = factor_entries(parameters) & (abs(theta) < _NEAR_ZERO * errors + _ROUNDING)
     result = theta.copy()
     for _, _, positions in _brackets(parameters):
@@ -72,7 +79,8 @@ class Ranges:
 
 def ranges(parameters: Parameters, theta: np.ndarray) -> Ranges:
     values = np.zeros(len(theta))
-    values[parameters.visible] = parameters.to_user(theta)
+    if any(_brackets(parameters)):
+        values[parameters.visible] = parameters.to_user(theta)
     lower = np.full(len(theta), -np.inf)
     upper = np.full(len(theta), np.inf)
     undefined = np.zeros(len(theta), dtype=bool)
@@ -92,8 +100,14 @@ def ranges(parameters: Parameters, theta: np.ndarray) -> Ranges:
     )
 
 
-def notes_on_variances(binding: Binding, theta: np.ndarray) -> Iterator[Note]:
-    parameters = binding.parameters
+def notes_on_variances(binding: Binding, theta: np.ndarray, spread: Spread) -> Iterator[Note]:
+    if binding.model.cluster is not None:
+        yield from _on_the_edge(binding.parameters, theta)
+        yield from _read_but_constant(binding.parameters, spread)
+        yield from _few_clusters(binding)
+
+
+def _on_the_edge(parameters: Parameters, theta: np.ndarray) -> Iterator[Note]:
     test = "compare_lr_test allows for the edge, and a Wald test does not."
     for block, components, positions in _brackets(parameters):
         bracket = components.bracket
@@ -116,7 +130,26 @@ def notes_on_variances(binding: Binding, theta: np.ndarray) -> Iterator[Note]:
             )
             advice = "That is the maximum, but a bracket with fewer terms may fit as well."
             yield remark("singular effects", finding, advice)
-    if any(_brackets(parameters)) and binding.units.n_units < _FEW_CLUSTERS:
+
+
+def _read_but_constant(parameters: Parameters, spread: Spread) -> Iterator[Note]:
+    errors = _errors(parameters, spread)
+    uninformed = np.zeros(len(errors), dtype=bool)
+    directions = np.hstack([spread.unbounded, spread.flat])
+    uninformed[parameters.free] = spread.moving_along(directions, np.eye(len(spread.root)))
+    for block, components, positions in _brackets(parameters):
+        place = positions[0, 0]
+        if components.bracket.is_read and (errors[place] > _VAGUE_LOG or uninformed[place]):
+            name = block.node.name
+            finding = (
+                f"The random intercept of {name!r} may not vary at all, so the coefficients of "
+                f"random({name}) are poorly determined, and their standard errors do not hold."
+            )
+            yield doubt("constant random intercept", finding, f"Remove random({name}).")
+
+
+def _few_clusters(binding: Binding) -> Iterator[Note]:
+    if any(_brackets(binding.parameters)) and binding.units.n_units < _FEW_CLUSTERS:
         finding = (
             f"With only {counted(binding.units.n_units, 'cluster')}, maximum likelihood "
             "understates the variances between them, and Wald intervals are too narrow."

@@ -9,7 +9,6 @@ from stemic.core.compilation import Reference
 from stemic.engine.clusters.sharing import membership_of, placement_of
 from stemic.engine.integrator import Chain, Problem
 from stemic.engine.kernels.clusters import Placement, SharedBlock, move_shared_cell, place_in_rows
-from stemic.engine.structure import mask_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +65,7 @@ class ClusteredChain(Chain):
             )
             for cell in np.flatnonzero(sample.lacking.any(axis=0)).tolist()
         ]
-        self._of_effects = _coefficients(problem, effects)
+        self._of_effects = problem.coefficients_of(effects)
         self._standard = [
             _StandardEffect(
                 placement=placement_of([cell], problem.program, problem.structure),
@@ -74,7 +73,7 @@ class ClusteredChain(Chain):
                 coefficients=coefficients,
             )
             for cell in symmetric
-            if (coefficients := [p for p in _coefficients(problem, [cell]) if free[p]])
+            if (coefficients := [p for p in problem.coefficients_of([cell]) if free[p]])
         ]
         self._cluster_rows = np.unique(cluster, return_index=True)[1]  # one of each
         self._cluster_weights = sample.weights[cluster[self._cluster_rows]]
@@ -116,10 +115,3 @@ class ClusteredChain(Chain):
         place_in_rows(
             state, effect.placement, table, np.arange(len(table)), drawn[:, None] / factor
         )
-
-
-def _coefficients(problem: Problem, cells: Sequence[int]) -> list[int]:
-    """The parameters whose design columns read some cells."""
-    mask = mask_of(cells)
-    slots = problem.program.slots.tolist()
-    return [p for p, slot in enumerate(slots) if problem.structure.slots[slot] & mask]

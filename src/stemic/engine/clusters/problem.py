@@ -108,6 +108,14 @@ class ClusteredProblem(Problem):
             points += self._size(batch) * batch.parts * each
         return super().effort * points / len(self.table)
 
+    def aligned(self, theta: np.ndarray, other: np.ndarray) -> np.ndarray:
+        theta = theta.copy()
+        for cell in self.grouping.symmetric:
+            positions = self.coefficients_of([cell])
+            if theta[positions] @ other[positions] < 0:
+                theta[positions] *= -1
+        return theta
+
     def _size(self, batch: Batch) -> int:
         return int(np.diff(self._membership.target.starts)[batch.clusters].sum())
 

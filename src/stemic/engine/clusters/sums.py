@@ -87,7 +87,7 @@ class Sums:
         return max(np.linalg.eigvals(np.linalg.pinv(total) @ within).real.min(), _ROUNDING)
 
 
-def _averaging(integrals: Integrals) -> tuple[np.ndarray, scipy.sparse.csc_array]:
+def _averaging(integrals: Integrals) -> tuple[np.ndarray, "scipy.sparse.csc_array"]:
     """Each point's position among the members, and the matrix that averages by member."""
     owner = np.searchsorted(integrals.members, integrals.places.member)
     shape = len(integrals.members), len(owner)
