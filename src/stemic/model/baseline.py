@@ -33,12 +33,17 @@ def read_knots(column: str, knots: Any) -> tuple[float, ...]:
     return tuple(int(knot) if knot % 1 == 0 else float(knot) for knot in given)
 
 
-def learn_knots(column: str, given: tuple[float, ...] | None, times: np.ndarray) -> list[float]:
-    """Return the given knots, or else quantiles of the event `times`."""
+def learn_knots(
+    column: str, given: tuple[float, ...] | None, times: np.ndarray, causes: np.ndarray
+) -> list[float]:
+    """Return the given knots, or else quantiles of the `times` of events with these `causes`."""
     if given is None:
         # As a histogram's bins do, the pieces grow with the cube root of the sample.
-        pieces = min(round(len(times) ** (1 / 3)), _MOST_DEFAULT_PIECES)
-        knots = np.unique(np.quantile(times, np.arange(1, pieces) / pieces, method="inverted_cdf"))
+        rarest = np.unique(causes, return_counts=True)[1].min()
+        pieces = min(round(rarest ** (1 / 3)), _MOST_DEFAULT_PIECES)
+        # Chebyshev's spacing: a hazard changes most between quantiles at the two ends.
+        shares = (1 - np.cos(np.pi * np.arange(1, pieces) / pieces)) / 2
+        knots = np.unique(np.quantile(times, shares, method="inverted_cdf"))
         return knots[(knots > 0) & (knots < times.max())].tolist()
     if given and given[-1] >= times.max():
         raise StemicError(

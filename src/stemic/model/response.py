@@ -168,10 +168,12 @@ def _baseline(node: NodeSpec, event: Expression, centre: float, designer: Design
     column = ("col", node.column)
 
     def learn() -> list[float]:
-        times = designer.observed(("if", event, column, constant(math.nan)))
-        if not len(times):
+        times = designer.values[node.column]
+        causes = np.broadcast_to(evaluate(event, designer.values), len(times))
+        is_event = (causes > 0) & ~np.isnan(times)
+        if not is_event.any():
             raise StemicError(f"Column {node.column!r} has no recorded time of an event.")
-        return learn_knots(node.column, node.knots, times)
+        return learn_knots(node.column, node.knots, times[is_event], causes[is_event])
 
     return Baseline(
         knots=tuple(designer.schema.recall("hazard knots", column, learn)),
