@@ -17,6 +17,7 @@ from further_examples import FEATURES
 
 import stemic as st
 from stemic import legacy
+from stemic.api.nodes import Node
 from stemic.legacy import redrawing
 
 FOLDER = Path(__file__).parent / "released"
@@ -69,6 +70,31 @@ def test_a_fit_does_all_that_a_new_one_does(stored, tmp_path):
     assert fit.plot("residuals").size
     fit.save(tmp_path / "fit.json")
     assert st.load(tmp_path / "fit.json").bic == fit.bic
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas cannot read a later pandas's pickles")
+def test_every_attribute_can_be_read_and_every_result_shown(released_kinds):
+    for name, fresh in released_kinds.items():
+        opened = unpickled(name.replace(" ", "_"))
+        assert type(opened) is type(fresh) or isinstance(fresh, Node), name
+        for attribute in dir(fresh):
+            if not attribute.startswith("_"):
+                getattr(opened, attribute)
+        if hasattr(fresh, "summary"):
+            assert str(opened) == opened.summary() and opened._repr_html_(), name
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas cannot read a later pandas's pickles")
+def test_results_work_together(tmp_path):
+    fit, ranking, pooled, curve = map(unpickled, ["fit", "ranking", "pooled", "shift_curve"])
+    assert pooled.test(["x", "z"]) == pytest.approx(unpickled("joint_test"))
+    assert ranking["MNAR"].compare_lr_test(ranking["MAR"]) == pytest.approx(unpickled("ratio_test"))
+    point = unpickled("selection_curve").tipping_point("x")
+    assert repr(point) == repr(unpickled("tipping_point"))
+    assert len(fit.impute(2, proper=unpickled("posterior"), seed=1)) == 2
+    assert unpickled("improper_imputations").pool(unpickled("regression")).table["se"].notna().all()
+    ranking.report(tmp_path / "report.html", results=pooled, sensitivity=curve)
+    assert "shift of x" in (tmp_path / "report.html").read_text()
 
 
 def test_a_loaded_fit_still_has_no_data(stored):

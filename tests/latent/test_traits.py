@@ -130,6 +130,8 @@ def test_missingness_that_reads_a_trait_is_mnar():
     key = ("missing(N1)", "trait")
     assert fit.mechanism == "MNAR" and "# MNAR" in repr(model)
     assert fit.params[key] == pytest.approx(1, abs=3 * fit.bse[key]) and fit.bse[key] < 0.3
+    implied = st.sensitivity(fit, key, [0, 1], seed=1).profile["implied"]
+    assert implied[1] > implied[0] + 0.2
 
 
 @pytest.mark.parametrize(

@@ -45,10 +45,15 @@ def later_objects():
     fit = st.Model(st.Normal("z ~ died"), st.Normal("x ~ z + died")).fit(trial, seed=1)
     jump = st.Reference("jump", arm="died", control=0, visits=["z", "x"])
     design = st.Design(weights="count", strata="died", psu="block")
-    surveyed = fit.model.fit(data.assign(block=np.arange(80) // 4), design=design, seed=1)
+    blocked = data.assign(block=np.arange(80) // 4)
+    surveyed = fit.model.fit(blocked, design=design, seed=1)
     cox = st.Model(st.Normal("x ~ z"), st.Cox("time ~ x", event="died")).fit(data, seed=1)
     classes = st.Model(st.Latent("kind", levels=2), st.Normal("x ~ kind")).fit(data, seed=1)
+    nested = st.Model(st.Normal("x ~ z + (1 | block)")).fit(blocked, seed=1)
     return {
+        "clustered fit": nested,
+        "clustered imputations": nested.impute(2, seed=1),
+        "automatic imputations": st.impute(trial, outcome="x", m=2, seed=1),
         "latent fit": classes,
         "latent imputations": classes.impute(2, seed=1),
         "design": design,

@@ -40,7 +40,8 @@ def _gamma(y: float, eta: float, shape: float) -> float:
 def _box_cox(y: float, eta: float, sigma: float, power: float) -> float:
     log_y = math.log(y)
     if power == 0:
-        transformed, log_mass = log_y, 0.0
+        transformed = log_y
+        log_mass = 0.0
     else:
         transformed = math.expm1(power * log_y) / power
         # The transformation covers only a half-line, so the normal is truncated to it.

@@ -38,7 +38,8 @@ def _multinomial(y: float, event: float, u: Any, n: int, order: int, out: Any) -
     total = math.exp(-top)
     for i in range(n):
         total += math.exp(u[i] - top)
-    log_total, level = top + math.log(total), int(y) - 1
+    log_total = top + math.log(total)
+    level = int(y) - 1
     if order:
         for i in range(n):
             out[i] = -math.exp(u[i] - log_total)

@@ -72,7 +72,8 @@ def selection_axis(key: Key, binding: Binding) -> Axis:
     node, coefficient = key
     block = binding.parameters.locate(node)[0]
     expression = block.columns[block.position(coefficient)].expression
-    if reads(expression) & set(map(effect_name, binding.model.shared_effects)):
+    latent = {node.column for node in binding.model.latent}
+    if reads(expression) & latent.union(map(effect_name, binding.model.shared_effects)):
         return _shared_parameter_axis(key, binding)
     incomplete = reads(expression) & binding.cells.keys()
     if not incomplete:
@@ -94,7 +95,7 @@ def selection_axis(key: Key, binding: Binding) -> Axis:
 
 
 def _shared_parameter_axis(key: Key, binding: Binding) -> Axis:
-    """The coefficient of a random effect. Its reach is set by the scale of that effect's node."""
+    """The coefficient of a random effect or a latent column, which has no recorded spread."""
     node, coefficient = key
     block = binding.parameters.locate(node)[0]
     name = block.node.column
@@ -103,6 +104,8 @@ def _shared_parameter_axis(key: Key, binding: Binding) -> Axis:
     factors = block.columns[block.position(coefficient)].factors
     effects = [effect for each in binding.parameters.blocks for effect in each.effects]
     scales = {("col", effect.name): effect.scale for effect in effects}
+    latent = {node.column for node in binding.model.latent}
+    scales |= {factor: 1.0 for factor in factors if reads(factor) & latent}
     spreads = [scales.get(f) or np.nanstd(evaluate(f, binding.values)) for f in factors]
     return Axis(
         label=f"{coefficient} in {node}",

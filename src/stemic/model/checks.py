@@ -112,7 +112,8 @@ def check_informative(node: NodeSpec, designer: Designer, notes: list[Note]) -> 
 
 
 def _check_levels(node: NodeSpec, designer: Designer, notes: list[Note]) -> None:
-    family, name = node.family, node.column
+    family = node.family
+    name = node.column
     used = designer.values[name]
     labels = [label for label, value in designer.levels(("col", name)) if (used == value).any()]
     if len(labels) < 2:

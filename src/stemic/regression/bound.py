@@ -271,7 +271,7 @@ class BoundRegression:
             raise _out_of_range(expressions.table[np.argmin(np.isfinite(gram.diagonal()))])
         if regression.family == "poisson" and xy[:, -1].min() < 0:
             raise _out_of_range(expressions.outcome)
-        table = kernels.Table(
+        table = kernels.RegressionData(
             family=_LIKELIHOODS[regression.ties if regression.is_cox else regression.family],
             xy=xy,
             weight=weights,

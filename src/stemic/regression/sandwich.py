@@ -7,7 +7,7 @@ import scipy
 from stemic.core.errors import StemicError, counted
 from stemic.core.linear_algebra import sum_by
 from stemic.core.notes import Note, doubt
-from stemic.engine.kernels.regression import BINOMIAL, EFRON, GAUSSIAN, POISSON, Table
+from stemic.engine.kernels.regression import BINOMIAL, EFRON, GAUSSIAN, POISSON, RegressionData
 from stemic.model.survey import Survey
 from stemic.model.units import Units
 from stemic.regression.selection import Selector
@@ -59,7 +59,7 @@ def residual_df(survey: Survey, rows: np.ndarray, coefficients: int) -> int:
     return df + 1 - coefficients if coefficients <= df else df
 
 
-def row_scores(table: Table, beta: np.ndarray) -> np.ndarray:
+def row_scores(table: RegressionData, beta: np.ndarray) -> np.ndarray:
     """Return [row, column], before weighting. A Gaussian's are those of −RSS / 2."""
     x = table.xy[:, :-1]
     y = table.xy[:, -1]
@@ -73,7 +73,7 @@ def row_scores(table: Table, beta: np.ndarray) -> np.ndarray:
     return _score_residuals(table, np.exp(eta - eta.max()))
 
 
-def _score_residuals(table: Table, hazards: np.ndarray) -> np.ndarray:
+def _score_residuals(table: RegressionData, hazards: np.ndarray) -> np.ndarray:
     """Cox's, as Binder (1992) weights them: an event's own term, less its share of each risk set.
 
     The first column of `moments` is 1, so the first of each sum is that of the hazards alone.

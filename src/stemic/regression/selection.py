@@ -10,7 +10,7 @@ import numpy as np
 from stemic.core.linear_algebra import NEGLIGIBLE_RESIDUAL, dependencies
 from stemic.engine import announce  # noqa: F401 (importing installs it)
 from stemic.engine.kernels.lasso import Groups, Path, lasso_path
-from stemic.engine.kernels.regression import BRESLOW, GAUSSIAN, Table, fit_subsets
+from stemic.engine.kernels.regression import BRESLOW, GAUSSIAN, RegressionData, fit_subsets
 
 _PATH_POINTS = 100
 _BLOCK = 4096  # subsets in one call, which bounds memory and lets Ctrl-C through
@@ -54,7 +54,9 @@ class Terms:
 class Selector:
     """One data set's regressions. Results are on the scale of `Terms.to_user`."""
 
-    def __init__(self, table: Table, terms: Terms, criterion: str, intercept: bool) -> None:
+    def __init__(
+        self, table: RegressionData, terms: Terms, criterion: str, intercept: bool
+    ) -> None:
         self.table = table
         self.terms = terms
         self.intercept = intercept

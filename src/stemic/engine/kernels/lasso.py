@@ -11,7 +11,7 @@ import numpy as np
 
 from stemic.core.compilation import kernel, routine, step
 from stemic.engine.kernels.linalg import backward, cholesky, forward
-from stemic.engine.kernels.regression import GAUSSIAN, Table, log_likelihood
+from stemic.engine.kernels.regression import GAUSSIAN, RegressionData, log_likelihood
 
 _SMALLEST_PENALTY = 1e-4  # as a share of the largest, as in glmnet
 _ALL_EXCLUDED = 1e100  # a penalty that no score reaches
@@ -177,7 +177,7 @@ def _extrapolate(groups: Groups, q: _Quadratic, earlier: np.ndarray, ratio: floa
 
 
 @kernel
-def lasso_path(table: Table, groups: Groups, covariance: np.ndarray, path: Path) -> int:
+def lasso_path(table: RegressionData, groups: Groups, covariance: np.ndarray, path: Path) -> int:
     """Fill the path, and return the points reached. `covariance` is that of all columns."""
     p = len(groups.used)
     points = len(path.penalties)

@@ -21,7 +21,7 @@ _SHORTEST_STEP = 1e-12  # as a share of Newton's
 _MAX_ITERATIONS = 200  # separation gains about one unit of the predictor in each
 
 
-class Table(NamedTuple):
+class RegressionData(NamedTuple):
     """One data set. For Cox, the rows are in order of stratum and then of falling time."""
 
     family: int
@@ -78,7 +78,7 @@ def _clear(first: np.ndarray, second: np.ndarray, p: int) -> None:
 
 
 @step
-def _tied_with_next(table: Table, i: int) -> bool:
+def _tied_with_next(table: RegressionData, i: int) -> bool:
     if i + 1 == len(table.xy) or table.opens_stratum[i + 1]:
         return False
     return table.xy[i + 1, -1] == table.xy[i, -1]
@@ -86,7 +86,11 @@ def _tied_with_next(table: Table, i: int) -> bool:
 
 @routine
 def _cox(
-    table: Table, used: np.ndarray, beta: np.ndarray, score: np.ndarray, information: np.ndarray
+    table: RegressionData,
+    used: np.ndarray,
+    beta: np.ndarray,
+    score: np.ndarray,
+    information: np.ndarray,
 ) -> float:
     """Return the log partial likelihood, and add its derivatives."""
     p = len(used)
@@ -148,7 +152,11 @@ def _cox(
 
 @routine
 def _generalised_linear(
-    table: Table, used: np.ndarray, beta: np.ndarray, score: np.ndarray, information: np.ndarray
+    table: RegressionData,
+    used: np.ndarray,
+    beta: np.ndarray,
+    score: np.ndarray,
+    information: np.ndarray,
 ) -> float:
     """Return a Poisson or binomial log-likelihood, less its constant, and add its derivatives."""
     x = np.empty(len(used))
@@ -172,7 +180,11 @@ def _generalised_linear(
 
 @routine
 def log_likelihood(
-    table: Table, used: np.ndarray, beta: np.ndarray, score: np.ndarray, information: np.ndarray
+    table: RegressionData,
+    used: np.ndarray,
+    beta: np.ndarray,
+    score: np.ndarray,
+    information: np.ndarray,
 ) -> float:
     """Fill in the score and the information's lower triangle. Gaussian gives −RSS / 2."""
     if table.family == GAUSSIAN:
@@ -202,7 +214,11 @@ def _invert(factor: np.ndarray, used: np.ndarray, column: np.ndarray, inverse: n
 
 @kernel
 def fit_subsets(
-    table: Table, masks: np.ndarray, values: np.ndarray, betas: np.ndarray, inverses: np.ndarray
+    table: RegressionData,
+    masks: np.ndarray,
+    values: np.ndarray,
+    betas: np.ndarray,
+    inverses: np.ndarray,
 ) -> None:
     """Maximise over each row of `masks`, by Newton's method with step halving.
 
