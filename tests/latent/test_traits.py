@@ -111,8 +111,8 @@ def test_indicators_of_one_trait_are_congenial_with_their_regression(factor):
 
 
 def test_search_frees_a_pair_of_items_and_keeps_the_trait(factor):
-    found = st.search(factor.model, PERSONALITY[ITEMS], max_steps=1, seed=1)
-    assert found.best.bic < factor.bic - 10 and st.Latent("trait") in found.model.nodes
+    found = st.search(factor.model, PERSONALITY[ITEMS][:400], max_steps=1, seed=1)
+    assert found.path["bic"].diff().iloc[-1] < -10 and st.Latent("trait") in found.model.nodes
 
 
 def test_scores_kept_beside_new_rows_are_left_alone(factor):

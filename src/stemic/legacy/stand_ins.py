@@ -7,6 +7,8 @@ class just keeps them. A public one then turns into today's handle.
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
 from stemic.api.assumptions import Delta
 from stemic.api.curves import Sensitivity
 from stemic.api.imputations import Imputations, Posterior
@@ -70,6 +72,13 @@ def _imputations(state: State) -> Handle[Any]:
     return imputations
 
 
+class _Candidates(Candidates):
+    def __setstate__(self, state: State) -> None:
+        self.__class__ = Candidates  # type: ignore[assignment]
+        self.measures = pd.DataFrame(columns=["missing", "measure", "why"])  # none were kept
+        vars(self).update(state)
+
+
 def _imputer() -> type:
     from stemic.api.imputer import Imputer  # which needs scikit-learn
 
@@ -83,7 +92,7 @@ def _imputer() -> type:
 
 
 _BY_NAME: dict[str, Any] = {
-    "Candidates": Candidates,
+    "Candidates": _Candidates,
     "Delta": Delta,
     "Doubt": _Doubt,
     "Fit": _handle(Fit, records.fit),
