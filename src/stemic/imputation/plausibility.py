@@ -271,8 +271,7 @@ def _far_outside(column: str, imputed: np.ndarray, recorded: RecordedRange) -> l
     distances = np.maximum(recorded.lowest - imputed, imputed - recorded.highest) / recorded.width
     share = float((distances > _FAR).mean())
     many = share >= _SERIOUS_SHARE and share * recorded.count >= _FAR_EVIDENCE
-    wild = distances.max() > _WILD and recorded.count >= _FEWEST_RECORDED
-    if not (many or wild):
+    if recorded.count < _FEWEST_RECORDED or not (many or distances.max() > _WILD):
         return []
     finding = (
         f"About {_percent(share)} of the values imputed for {column!r} are far outside its "
