@@ -250,7 +250,7 @@ class Chain:
         residuals = equation.y - equation.predictor(design_of(draft.terms, len(self.sample.rows)))
         variance = np.average(residuals**2 * draft.precisions, weights=equation.weights)
         variances = max(variance, np.finfo(float).tiny) / draft.precisions
-        log_slopes = shape.log_slope(shape.column.values[self.sample.rows[equation.rows]])
+        log_slopes = shape.log_slopes[self.sample.rows[equation.rows]]
         parameters = sum(term.width for term in (*draft.terms, *draft.scale))
         parameters += shape.map.degrees_of_freedom
         deviance = equation.weights @ (np.log(variances) + 2 * log_slopes)

@@ -117,7 +117,7 @@ def _selection(
 
     def criterion(terms: list[Offer], slope: float) -> float:
         model = SelectionModel(
-            values=shape.of(column.values[chain.sample.rows]),
+            values=shape.values[chain.sample.rows],
             mean_terms=design_of(plain.terms, rows),
             chance_terms=design_of(terms, rows),
             weights=chain.sample.weights,

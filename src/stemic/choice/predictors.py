@@ -89,17 +89,17 @@ class Predictors:
             )
             return [offer] if offer.width else []
         shapes = self._shapes[name]
-        first = self._drawn.get(name) or self._least_skewed(shapes, values)
+        first = self._drawn.get(name) or self._least_skewed(shapes)
         others = [shape for shape in shapes if shape is not first]
         if name in self._cells:  # another map would only repeat its own, or be undefined
             others = [shape for shape in others if shape.family == "Normal"]
         return [self._on_scale(column, shape) for shape in (first, *others)]
 
-    def _least_skewed(self, shapes: list[Shape], values: np.ndarray) -> Shape:
+    def _least_skewed(self, shapes: list[Shape]) -> Shape:
         if shapes[0].column.kind is Kind.DERIVED:
             return shapes[0]
         for shape in shapes:
-            centred = shape.of(values) - shape.of(values).mean()
+            centred = self._mapped(shape) - self._mapped(shape).mean()
             is_even = abs((centred**3).mean()) <= _SKEWED * centred.std() ** 3
             if is_even and np.abs(centred).max() <= 6 * centred.std():
                 return shape
@@ -111,10 +111,15 @@ class Predictors:
         return Offer(
             code=shape.code,
             columns=frozenset([name]),
-            matrix=shape.of(self.filled[name])[:, None],
+            matrix=self._mapped(shape)[:, None],
             cells=self._cells_in([name]),
             is_linear=is_own or not self._cells_in([name]),
         )
+
+    def _mapped(self, shape: Shape) -> np.ndarray:
+        if shape.column.recorded.all():
+            return shape.values[self.rows]
+        return shape.of(self.filled[shape.column.name])
 
     def _cells_in(self, names: Collection[str]) -> frozenset[str]:
         return frozenset(self._cells.intersection(names))

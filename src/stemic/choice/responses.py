@@ -31,7 +31,7 @@ def binary_equation(sample: Sample, recorded: np.ndarray, is_one: np.ndarray) ->
 
 
 def normal_equation(sample: Sample, shape: Shape) -> Equation:
-    return sample.equation(Law.NORMAL, amounts_of(shape.column), shape.of(shape.column.values))
+    return sample.equation(Law.NORMAL, amounts_of(shape.column), shape.values)
 
 
 def discrete_equations(sample: Sample, column: Column) -> list[Equation]:

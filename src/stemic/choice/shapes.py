@@ -1,5 +1,6 @@
 """The maps under which a continuous column may be normal: none, its log, or its normal scores."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -34,7 +35,7 @@ class Shape:
     def handicap(self) -> float:
         return _HANDICAPS[self.family]
 
-    @property
+    @functools.cached_property
     def crosses_zero(self) -> bool:
         """Whether it could draw a sign that the column never has."""
         values = self.column.values[self.column.recorded]
@@ -50,10 +51,16 @@ class Shape:
         heights = self.map.spline[1]
         return mapped.clip(heights[0] - _MASS_APART, heights[-1] + _MASS_APART)
 
-    def log_slope(self, amounts: np.ndarray) -> np.ndarray:
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        return self.of(self.column.values)
+
+    @functools.cached_property
+    def log_slopes(self) -> np.ndarray:
         """The log of the derivative of the column with respect to its mapped value."""
-        slope = evaluate(self.map.log_slope(("col", "y")), {"y": amounts})
-        return np.broadcast_to(slope, amounts.shape)
+        with np.errstate(all="ignore"):
+            slopes = evaluate(self.map.log_slope(("col", "y")), {"y": self.column.values})
+        return np.broadcast_to(slopes, self.column.values.shape)
 
 
 def amounts_of(column: Column) -> np.ndarray:

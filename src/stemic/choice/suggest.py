@@ -1,5 +1,6 @@
 """Propose comparable candidates for a study, each of which has been fitted and found sound."""
 
+import math
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ _SEED = 0  # the candidates follow from the data alone
 # Integration points a row, beyond which curves are not worth their time, and a fit takes minutes.
 _EFFORT_FOR_CURVES = 120
 _MOST_EFFORT = 2_000
-_SMALLER = (8, 4, 2, 1, 0)  # coefficients of a node, tried in turn
+_SIZES = (math.inf, 8, 4, 2, 1, 0)  # coefficients of a node, tried in turn
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,7 +76,7 @@ def _imputed(fit: Fitted, chain: Chain) -> Values:
 def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
     """Fit the linear chain, or else the largest part of it that the data can bear."""
     failures: dict[ModelSpec, StemicError] = {}
-    for style in [Style(), *(Style(most_predictors=most) for most in _SMALLER)]:
+    for style in (Style(may_integrate=False, most_predictors=most) for most in _SIZES):
         model = chain.model(style)
         if model in failures:
             continue

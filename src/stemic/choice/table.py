@@ -21,7 +21,8 @@ from stemic.model.frames import Schema, find_label, is_missing, labels_of
 from stemic.model.recording import one_factor, read_condition
 
 MAX_COLUMNS = 300  # beyond this, the limit on parameters leaves each too few predictors
-_MOST_COMBINATIONS = 40  # of missing levels in an average row, each of which every pass visits
+_MOST_COMBINATIONS = 30  # of missing levels in an average row, each of which every pass visits
+_COUNT_TAIL = 10  # how far a sum typically runs past the largest count recorded
 _LEAST_SMOOTH_VALUES = 4
 _LEAST_TOTALLED_ROWS = 5
 
@@ -166,32 +167,42 @@ def _with_relation(table: Table, relation: Relation, is_needed: bool, notes: lis
 
 
 def with_affordable_sums(table: Table, ruled: Collection[str] = ()) -> Table:
-    """Draw the longest scales from densities, until the missing levels can be summed over."""
+    """Shorten the sums over missing values, the longest first, until they are affordable."""
     while not has_affordable_sums(table):
-        scales = [c for c in _summed(table) if c.name not in ruled and _is_evenly_spaced(c)]
-        if not scales:
+        free = [column for column in _summed(table) if column.name not in ruled]
+        counts = [column for column in free if column.kind is Kind.COUNT]
+        shorter = counts or [column for column in free if _is_evenly_spaced(column)]
+        if not shorter:
             break
-        longest = max(scales, key=lambda c: c.missing.sum() * math.log(len(c.distinct)))
-        measure = longest.measure
-        if longest.kind is Kind.ORDERED:
-            ends = tuple(longest.label(value) for value in longest.distinct[[0, -1]])
-            measure = dataclasses.replace(measure, kind=Kind.NUMBER).with_options(
-                "one of too many scales to sum over",
-                digits=digits_of(longest.distinct),
-                bounds=ends,
-            )
-        table = table.with_columns(dataclasses.replace(longest, measure=measure, is_smooth=True))
+        table = table.with_columns(_shortened(max(shorter, key=lambda c: _log_terms(c).sum())))
     return table
+
+
+def _shortened(column: Column) -> Column:
+    """Stop a count at its largest recorded value, or draw a scale from a density and round it."""
+    if column.kind is Kind.COUNT:
+        measure = dataclasses.replace(column.measure, kind=Kind.ORDERED)
+        return column.measured(measure.with_options("one of too many counts to sum over"))
+    ends = tuple(column.label(value) for value in column.distinct[[0, -1]])
+    measure = dataclasses.replace(column.measure, kind=Kind.NUMBER)
+    reason = "one of too many scales to sum over"
+    return column.measured(measure.with_options(reason, digits=digits_of(column.distinct), bounds=ends))
 
 
 def _summed(table: Table) -> list[Column]:
     return [c for c in table.columns.values() if not c.is_continuous and c.missing.any()]
 
 
+def _log_terms(column: Column) -> np.ndarray:
+    """By row, the log of the number of values that a sum over the column visits."""
+    terms = column.distinct[-1] + _COUNT_TAIL if column.kind is Kind.COUNT else len(column.distinct)
+    return column.missing * math.log(terms)
+
+
 def has_affordable_sums(table: Table) -> bool:
-    log_sizes = sum(column.missing * math.log(len(column.distinct)) for column in _summed(table))
-    mean = scipy.special.logsumexp(log_sizes) - math.log(np.size(log_sizes))
-    return bool(mean <= math.log(_MOST_COMBINATIONS))
+    log_terms = sum(map(_log_terms, _summed(table)))
+    log_mean = scipy.special.logsumexp(log_terms) - math.log(np.size(log_terms))
+    return bool(log_mean <= math.log(_MOST_COMBINATIONS))
 
 
 def _is_evenly_spaced(column: Column) -> bool:
