@@ -66,6 +66,7 @@ def _shared_options() -> argparse.ArgumentParser:
         metavar="COLUMN:LINE",
         help="overrule a line of the table of measures, as in 'pain: number, bounds=(0, 10)'",
     )
+    add("--cluster", metavar="COLUMN", help="the column of schools, clinics or subjects")
     add("--weights", metavar="COLUMN", help="a column of frequency counts")
     add("--survey-weights", metavar="COLUMN", help="a survey's sampling weights")
     add("--strata", metavar="COLUMN", help="a survey's strata")
@@ -119,11 +120,11 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranki
     from stemic.display.decisions import measures_summary
 
     is_code = options.file.suffix == ".py"
-    misplaced = (options.outcome or options.columns or options.measure) if is_code else options.data
-    if misplaced:
+    of_suggestion = options.outcome or options.columns or options.measure or options.cluster
+    if of_suggestion if is_code else options.data:
         raise StemicError(
-            "--data goes with a Python file, and --outcome, --columns and --measure with a data "
-            "file."
+            "--data goes with a Python file, and --outcome, --columns, --measure and --cluster "
+            "with a data file."
         )
     names = _run_file(options.file) if is_code else {"data": options.file}
     data = _read_data(options.data or names.get("data"), options, targets)
@@ -138,6 +139,7 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranki
             data,
             options.outcome,
             columns=options.columns,
+            cluster=options.cluster,
             measures=dict(_measure(text, data) for text in options.measure),
             seed=options.seed,
             **shared,

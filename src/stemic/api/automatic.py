@@ -27,6 +27,7 @@ def impute(
     analysis: Regression | str | None = None,
     columns: Sequence[str] | None = None,
     measures: Mapping[str, str] | None = None,
+    cluster: str | None = None,
     weights: str | None = None,
     design: Design | None = None,
     criterion: str = "bic",
@@ -50,6 +51,9 @@ def impute(
     measures : dict, optional
         Lines that replace those of the table of measures, such as ``{"race": "category",
         "pain": "number, bounds=(0, 10)", "code": "unused"}``.
+    cluster : str, optional
+        The column of schools, clinics or subjects. Nodes get random intercepts where the data
+        show them, and columns with one value a cluster are found. A mixed `analysis` implies it.
     weights : str, optional
         A column of frequency counts.
     design : Design, optional
@@ -72,6 +76,7 @@ def impute(
         analysis=analysis,
         columns=columns,
         measures=measures,
+        cluster=cluster,
         weights=weights,
         design=design,
         criterion=criterion,
@@ -93,6 +98,7 @@ def rank_table(
     analysis: Regression | str | None = None,
     columns: Sequence[str] | None,
     measures: Mapping[str, str] | None,
+    cluster: str | None,
     weights: str | None,
     design: Design | None,
     criterion: str,
@@ -107,6 +113,7 @@ def rank_table(
         analysis=unwrapped(analysis),
         columns=columns,
         measures=measures,
+        cluster=cluster,
         weighting=weighting_of(weights, design),
         criterion=criterion,
         notes=notes,

@@ -208,6 +208,7 @@ def suggest(
     analysis: Regression | str | None = None,
     columns: Sequence[str] | None = None,
     measures: Mapping[str, str] | None = None,
+    cluster: str | None = None,
     weights: str | None = None,
     design: Design | None = None,
 ) -> Candidates:
@@ -228,6 +229,9 @@ def suggest(
     measures : dict, optional
         Lines that replace those of the table of measures, such as ``{"race": "category",
         "pain": "number, bounds=(0, 10)", "code": "unused"}``.
+    cluster : str, optional
+        The column of schools, clinics or subjects. Nodes get random intercepts where the data
+        show them, and columns with one value a cluster are found. A mixed `analysis` implies it.
     weights : str, optional
         A column of frequency counts.
     design : Design, optional
@@ -245,6 +249,7 @@ def suggest(
         analysis=unwrapped(analysis),
         columns=columns,
         measures=measures,
+        cluster=cluster,
         weighting=weighting_of(weights, design),
         criterion="bic",
         notes=notes,

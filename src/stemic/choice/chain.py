@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from stemic.choice.clustering import extended, first_rows, gain_of_intercept
 from stemic.choice.column_kinds import Column
 from stemic.choice.drafting import Draft, Drafter, Request
 from stemic.choice.measures import Kind
@@ -29,9 +30,10 @@ from stemic.choice.shapes import Shape, possible_shapes, shapes_of
 from stemic.choice.stepwise import Equation, Law, design_of
 from stemic.choice.study import Study
 from stemic.choice.table import needs_of
+from stemic.formula.parsing import quote
 from stemic.model.frames import Values
 from stemic.model.graph import ModelSpec, make_model
-from stemic.model.specification import Declaration, NodeSpec, make_derived, make_node
+from stemic.model.specification import NodeSpec, make_derived, make_node
 
 _ROWS_A_COEFFICIENT = 5  # with fewer, a further predictor adds more noise than it removes
 _ROWS_AN_OUTCOME_COEFFICIENT = 2.5  # a column left out there is imputed as unrelated to it
@@ -48,6 +50,8 @@ class Style:
     outcome_first: bool = False
     may_integrate: bool = True
     most_predictors: float = math.inf  # coefficients of a node
+    most_intercepts: float = math.inf  # random ones, in all
+    is_contextual: bool = False  # the outcome reads its predictors' random intercepts
 
 
 class Chain:
@@ -68,6 +72,10 @@ class Chain:
         self._columns = study.table.columns
         rows = screened_rows(study.weights)
         self.sample = Sample(rows=rows, weights=study.weights[rows])
+        self._by_cluster = self.sample
+        if study.clusters is not None:
+            once = first_rows(study.clusters.codes[rows])
+            self._by_cluster = Sample(rows=rows, weights=1.0 * once)
         self.readable = [
             name
             for name, column in self._columns.items()
@@ -96,7 +104,7 @@ class Chain:
             # The outcome reads an analysed column as the analysis says, whatever its shape.
             apart = {name, *(study.outcomes if name in study.analysed else ())}
             others = [other for other in self.readable if other not in apart]
-            request = self._request(name, [normal_equation(self.sample, shape)], others, Style())
+            request = self._request(name, [self._normal(shape)], others, Style())
             draft = self._drafter(Style()).draft(request, is_curved=False)
             self.drawn[name] = self._best_shape(name, draft)
 
@@ -110,6 +118,12 @@ class Chain:
             uncertain=self.study.uncertain,
         )
 
+    def _sample(self, column: Column) -> Sample:
+        return self._by_cluster if column.is_shared else self.sample
+
+    def _normal(self, shape: Shape) -> Equation:
+        return normal_equation(self._sample(shape.column), shape)
+
     def _drafter(self, style: Style) -> Drafter:
         return Drafter(
             predictors=self.predictors(),
@@ -121,7 +135,7 @@ class Chain:
         """The columns that have nodes, each after those that it may read."""
         outcome = self.study.outcome
 
-        def place(name: str) -> tuple[bool, int, bool, bool, int]:
+        def place(name: str) -> tuple[int, ...]:
             column = self._columns[name]
             stage = (2 - ("zero" in column.options)) if column.is_continuous else 0
             if name == outcome and not outcome_first:
@@ -129,7 +143,8 @@ class Chain:
             elif name not in self.study.uncertain:
                 stage = -1
             is_clipped = "clipped" in column.options  # every node that reads it must integrate
-            return not column.is_readable, stage, name != outcome, is_clipped, column.missing.sum()
+            first = not column.is_shared, not column.is_readable, stage, name != outcome
+            return *first, is_clipped, column.missing.sum()
 
         ordered: list[str] = []
 
@@ -147,16 +162,57 @@ class Chain:
         drafter = self._drafter(style)
         sources = {name: drafter.predictors.sources(name) for name in self.readable}
         order = self.order(style.outcome_first)
-        nodes: list[Declaration] = []
+        nodes = []
         for at, name in enumerate(order):
             later = set(order[at:])
             earlier = [other for other in self.readable if later.isdisjoint(sources[other])]
+            if self._columns[name].is_shared:
+                earlier = [other for other in earlier if self._columns[other].is_shared]
             nodes.append(self._node(self._columns[name], earlier, drafter, style))
+        derived = []
         for column in self._columns.values():
             if column.kind is Kind.DERIVED:
                 equation = f"{column.code} = {column.options['formula']}"
-                nodes.append(make_derived(equation, column.options.get("digits")))
-        return make_model(*nodes)
+                derived.append(make_derived(equation, column.options.get("digits")))
+        return make_model(*self._with_random_effects(nodes, drafter.predictors, style), *derived)
+
+    def _with_random_effects(
+        self, nodes: list[NodeSpec], predictors: Predictors, style: Style
+    ) -> list[NodeSpec]:
+        """Give the outcome its analysis's, and an intercept to the nodes that need one most."""
+        study = self.study
+        if study.clusters is None:
+            return nodes
+        analysed = [str(effects) for effects in study.required.random] if study.required else []
+        gains = {}
+        for node in nodes:
+            column = self._columns[node.column]
+            if not column.is_shared:
+                terms = predictors.of_formula(node.formula)
+                design = design_of(terms, len(self.sample.rows))
+                codes = study.clusters.codes[self.sample.rows]
+                gains[node.column] = gain_of_intercept(self._equations(column)[0], design, codes)
+        needy = [name for name in gains if gains[name] > study.penalty]
+        needy.sort(key=lambda name: (name != study.outcome, -gains[name]))
+        chosen = [name for place, name in enumerate(needy) if place < style.most_intercepts]
+        added = {name: [f"(1 | {quote(study.clusters.column)})"] for name in chosen}
+        if study.outcome is not None and analysed:
+            added[study.outcome] = analysed
+        if style.is_contextual and study.outcome in added:
+            reads = next(node.reads for node in nodes if node.column == study.outcome)
+            single = [name for name in chosen if len(self._equations(self._columns[name])) == 1]
+            added[study.outcome] += [f"random({quote(name)})" for name in single if name in reads]
+        return [extended(node, added.get(node.column, ())) for node in nodes]
+
+    def _equations(self, column: Column) -> list[Equation]:
+        """The working responses of a column's node, apart from its zeros."""
+        study = self.study
+        if study.families_for_analysis(column.name):
+            status = self._columns[study.event] if study.event else None
+            return [events_equation(self._sample(column), column, status)]
+        if column.is_continuous:
+            return [self._normal(self.drawn[column.name])]
+        return discrete_equations(self._sample(column), column)
 
     def _node(self, column: Column, earlier: list[str], drafter: Drafter, style: Style) -> NodeSpec:
         name = column.name
@@ -172,22 +228,20 @@ class Chain:
             return drafter.draft(request, is_curved=style.is_curved)
 
         if "zero" in options:
-            zeros = binary_equation(self.sample, column.recorded, column.values == 0)
+            zeros = binary_equation(self._sample(column), column.recorded, column.values == 0)
             options["zero"] = f"~ {sum_of(drafted([zeros]).terms)}"
         if name not in study.uncertain:
             options.pop("digits", None)
         if families := study.families_for_analysis(name):
-            status = self._columns[study.event] if study.event else None
             options |= {"event": study.event} if study.event else {}
-            draft = drafted([events_equation(self.sample, column, status)])
-            return self._best_node(column, families, draft, options)
+            return self._best_node(column, families, drafted(self._equations(column)), options)
         if not column.is_continuous:
-            draft = drafted(discrete_equations(self.sample, column))
+            draft = drafted(self._equations(column))
             return self._best_node(column, _discrete_families(column), draft, options)
 
         is_free = is_last and style.is_curved and name not in study.uncertain
         shapes = self._possible_shapes(name) if is_free else [self.drawn[name]]
-        drafts = {s: drafted([normal_equation(self.sample, s)], is_gaussian=True) for s in shapes}
+        drafts = {s: drafted([self._normal(s)], is_gaussian=True) for s in shapes}
         shape = min(shapes, key=lambda shape: self.criterion(shape, drafts[shape]))
         if drafts[shape].scale:
             options["scale"] = f"~ {sum_of(drafts[shape].scale)}"
@@ -245,7 +299,7 @@ class Chain:
 
     def criterion(self, shape: Shape, draft: Draft) -> float:
         """Of a normal node, on the completed data and the column's own scale."""
-        equation = normal_equation(self.sample, shape)
+        equation = self._normal(shape)
         equation = dataclasses.replace(equation, precisions=draft.precisions)
         residuals = equation.y - equation.predictor(design_of(draft.terms, len(self.sample.rows)))
         variance = np.average(residuals**2 * draft.precisions, weights=equation.weights)
@@ -259,7 +313,7 @@ class Chain:
 
 def _discrete_families(column: Column) -> list[str]:
     if column.kind is Kind.COUNT:
-        has_limits = column.options.keys() - {"where", "otherwise"}
+        has_limits = column.options.keys() - {"where", "otherwise", "per"}
         return ["NegativeBinomial", "Poisson", *([] if has_limits else ["Ordinal"])]
     if len(column.distinct) == 2:
         return ["Bernoulli"]

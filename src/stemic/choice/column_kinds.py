@@ -60,7 +60,9 @@ class Column:
     unasked
         The rows behind a closed gate.
     is_smooth
-        It is drawn from a density and rounded, although it is a count or a scale.
+        It is drawn from a density and rounded, although it is a count.
+    is_shared
+        It has one value a cluster.
     """
 
     name: str
@@ -69,6 +71,7 @@ class Column:
     measure: Measure
     unasked: np.ndarray
     is_smooth: bool = False
+    is_shared: bool = False
 
     @property
     def kind(self) -> Kind:

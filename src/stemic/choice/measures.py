@@ -11,7 +11,8 @@ from stemic.core.errors import StemicError, listing, nearest
 from stemic.model.specification import literal
 
 # A node's options of recording. `zero` is only true or false here, since its terms are chosen.
-_OPTIONS = ("digits", "bounds", "clipped", "zero", "below", "above", "where", "otherwise")
+_OF_ANY_KIND = ("where", "otherwise", "per")
+_OPTIONS = ("digits", "bounds", "clipped", "zero", "below", "above", *_OF_ANY_KIND)
 _EXAMPLES = "'category', 'number, bounds=(0, 10)', 'derived, formula=\"a + b\"' or 'unused'"
 
 
@@ -27,8 +28,8 @@ class Kind(enum.StrEnum):
 _ALLOWED = {
     Kind.NUMBER: _OPTIONS,
     Kind.COUNT: _OPTIONS[1:],
-    Kind.ORDERED: ("where", "otherwise"),
-    Kind.CATEGORY: ("where", "otherwise"),
+    Kind.ORDERED: _OF_ANY_KIND,
+    Kind.CATEGORY: _OF_ANY_KIND,
     Kind.DERIVED: ("formula", "digits"),
     Kind.UNUSED: (),
 }

@@ -22,7 +22,7 @@ class Sample:
 
     def equation(self, law: Law, recorded: np.ndarray, y: np.ndarray) -> Equation:
         """`recorded` and `y` are in all the table's rows."""
-        places = np.flatnonzero(recorded[self.rows])
+        places = np.flatnonzero(recorded[self.rows] & (self.weights > 0))
         return Equation(law=law, rows=places, y=y[self.rows[places]], weights=self.weights[places])
 
 

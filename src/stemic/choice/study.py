@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stemic.choice.clustering import note_likely_clusters, with_shared_columns
 from stemic.choice.column_kinds import Column
 from stemic.choice.measures import Kind, Measure, parse_measure
 from stemic.choice.shapes import Shape
@@ -17,6 +18,7 @@ from stemic.choice.table import Table, read_columns, read_table
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
 from stemic.formula.parsing import Factor, Formula
+from stemic.model.clusters import Clusters
 from stemic.model.design_matrix import declared_categories
 from stemic.model.frames import check_frame, find_label, labels_of
 from stemic.model.survey import SurveyDesign
@@ -40,6 +42,7 @@ class Study:
     weights: np.ndarray
     outcome: str | None = None
     analysis: RegressionSpec | None = None
+    clusters: Clusters | None = None
     criterion: str = "bic"
     expects_new_rows: bool = False
 
@@ -68,7 +71,7 @@ class Study:
             for name, column in self.table.columns.items()
             if self.expects_new_rows
             or column.missing.any()
-            or column.options.keys() & {"where", "below", "above"}
+            or column.options.keys() & {"where", "below", "above", "per"}
         }
 
     @functools.cached_property
@@ -125,6 +128,7 @@ def read_study(
     analysis: RegressionSpec | str | None,
     columns: Sequence[str] | None,
     measures: Mapping[str, str] | None,
+    cluster: str | None,
     weighting: Weighting,
     criterion: str,
     notes: list[Note],
@@ -140,8 +144,10 @@ def read_study(
     labels = labels_of(frame)
     for name in (*wanted, *rulings):
         find_label(labels, name)
-    units = read_units(frame, weighting)
-    skipped = set(weighting_columns(weighting)) - set(wanted)
+    cluster = _cluster(cluster, regression, rulings)
+    units = read_units(frame, weighting, cluster)
+    wanted = [name for name in wanted if name != cluster]
+    skipped = {*weighting_columns(weighting), str(cluster)} - set(wanted)
     skipped |= set() if columns is None else labels.keys() - set(wanted)
     skipped |= {str(m.options.get(flag)) for m in rulings.values() for flag in ("below", "above")}
     table = read_columns(frame, units.frequencies, wanted=wanted, skipped=skipped, rulings=rulings)
@@ -149,6 +155,8 @@ def read_study(
     suited = _as_analysed(table, regression, rulings) if regression else []
     table = table.with_columns(*suited, *_design_columns(frame, weighting, wanted, notes))
     ruled = {*rulings, *(column.name for column in suited), *weighting_columns(weighting)}
+    if units.clusters is not None:
+        table = with_shared_columns(table, units.clusters, ruled)
     analysed = regression.formula_for_imputing.columns if regression else ()
     study = Study(
         table=read_table(table, ruled=ruled, outcomes=outcomes, analysed=analysed, notes=notes),
@@ -156,6 +164,7 @@ def read_study(
         weights=units.weights,
         outcome=outcome,
         analysis=regression,
+        clusters=units.clusters,
         criterion=criterion,
     )
     if not study.modelled:
@@ -164,7 +173,25 @@ def read_study(
             f"No usable column has a missing value.{left_out} Name an outcome=, or check how "
             "missing values are coded."
         )
+    if cluster is None and not isinstance(weighting, SurveyDesign):
+        judged = sorted(study.modelled, key=lambda name: name != outcome)
+        note_likely_clusters(study.table, judged, {*weighting_columns(weighting), *outcomes}, notes)
     return study
+
+
+def _cluster(
+    cluster: str | None, regression: RegressionSpec | None, rulings: Mapping[str, Measure]
+) -> str | None:
+    """The one column of clusters, wherever it is named."""
+    pers = (measure.options.get("per") for measure in rulings.values())
+    named = [cluster, regression.cluster if regression else None, *pers]
+    found = list(dict.fromkeys(str(name) for name in named if name is not None))
+    if len(found) > 1:
+        raise StemicError(
+            f"The clusters are named as both {quoted(found)}. A model has one grouping: give "
+            "cluster=, the analysis and any per= the same column."
+        )
+    return found[0] if found else None
 
 
 def _outcome(outcome: str | None, regression: RegressionSpec | None) -> str | None:
@@ -194,6 +221,8 @@ def _as_analysed(
     formula = regression.formula_for_imputing
     changed = []
     for name in regression.columns:
+        if name not in table.columns:  # the clusters' labels
+            continue
         column = table.columns[name]
         measure = column.measure
         if name in rulings or column.levels is not None:

@@ -1,7 +1,7 @@
 """Propose comparable candidates for a study, each of which has been fitted and found sound."""
 
-import math
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from stemic.choice.measures import Kind
 from stemic.choice.mechanisms import Selection, find_selection
 from stemic.choice.ranking import Ranked, rank_fits
 from stemic.choice.study import Study
-from stemic.core.errors import StemicError, quoted
+from stemic.core.errors import StemicError, counted, quoted
 from stemic.core.notes import Note, doubt, remark
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.fitted import Fitted, fit_binding
@@ -26,7 +26,8 @@ _SEED = 0  # the candidates follow from the data alone
 # Integration points a row, beyond which curves are not worth their time, and a fit takes minutes.
 _EFFORT_FOR_CURVES = 120
 _MOST_EFFORT = 2_000
-_SIZES = (math.inf, 8, 4, 2, 1, 0)  # coefficients of a node, tried in turn
+_SIZES = (8, 4, 2, 1, 0)  # coefficients of a node, tried in turn
+_INTERCEPTS = (4, 3, 2, 1)  # random ones, likewise
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,13 +53,16 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
     _note_omissions(study, best.fit.model, notes)
     fits = {name: candidate.fit for name, candidate in found.items()}
-    if study.expects_new_rows or (selection := find_selection(chain, notes)) is None:
+    if study.expects_new_rows or study.clusters is not None:
+        return fits
+    if (selection := find_selection(chain, notes)) is None:
         return fits
     return _with_selection(chain, fits, best.style, selection, notes)
 
 
 def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
-    binding = learn_and_bind(model, study.table.frame, study.weighting)
+    cluster = None if study.clusters is None else study.clusters.column
+    binding = learn_and_bind(model, study.table.frame, study.weighting, cluster=cluster)
     if binding.problem.effort > most_effort:
         raise StemicError("Its integrals would take minutes.")
     fit = fit_binding(binding, _QUICK, _SEED)
@@ -76,7 +80,7 @@ def _imputed(fit: Fitted, chain: Chain) -> Values:
 def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
     """Fit the linear chain, or else the largest part of it that the data can bear."""
     failures: dict[ModelSpec, StemicError] = {}
-    for style in (Style(may_integrate=False, most_predictors=most) for most in _SIZES):
+    for style in _plain_styles(chain.study):
         model = chain.model(style)
         if model in failures:
             continue
@@ -86,20 +90,42 @@ def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
             failures[model] = error
             continue
         if failures:
-            finding = (
-                f"The model was made smaller, with at most {style.most_predictors} slopes a node "
-                "beside those of any analysis, so imputations will weaken the other links."
-            )
+            finding = f"The model was made smaller, with {_limits_of(style)}."
             notes.append(doubt("smaller model", finding, str(next(iter(failures.values())))))
         return _Candidate(style=style, fit=fit)
     raise StemicError(f"Not even the smallest model could be fitted. {failures[model]}")
 
 
+def _plain_styles(study: Study) -> Iterator[Style]:
+    """The largest first."""
+    style = Style(may_integrate=False)
+    yield style
+    for most in _INTERCEPTS if study.clusters is not None else ():
+        style = dataclasses.replace(style, most_intercepts=most)
+        yield style
+    for most in _SIZES:
+        yield dataclasses.replace(style, most_predictors=most)
+
+
+def _limits_of(style: Style) -> str:
+    limits = []
+    if style.most_intercepts < math.inf:
+        intercepts = counted(int(style.most_intercepts), "random intercept")
+        limits.append(f"at most {intercepts}, so imputations of the other columns ignore clusters")
+    if style.most_predictors < math.inf:
+        slopes = counted(int(style.most_predictors), "slope")
+        limits.append(f"at most {slopes} a node, so imputations will weaken the other links")
+    return ", and ".join(limits)
+
+
 def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
     study = chain.study
-    curved = dataclasses.replace(plainest, is_curved=True, may_integrate=not study.expects_new_rows)
+    may_integrate = not study.expects_new_rows and study.clusters is None
+    curved = dataclasses.replace(plainest, is_curved=True, may_integrate=may_integrate)
     yield "flexible", curved
-    if study.analysis is None and chain.order(outcome_first=True) != chain.order(False):
+    if study.clusters is not None:
+        yield "flexible, contextual", dataclasses.replace(curved, is_contextual=True)
+    elif study.analysis is None and chain.order(outcome_first=True) != chain.order(False):
         yield "flexible, outcome first", dataclasses.replace(curved, outcome_first=True)
 
 

@@ -129,7 +129,9 @@ def read_table(
             others = [
                 other
                 for other in table.columns.values()
-                if other.name not in (name, *outcomes) and "where" not in other.options
+                if other.name not in (name, *outcomes)
+                and "where" not in other.options
+                and (other.is_shared or not column.is_shared)
             ]
             gated = with_skip(column, others, table.counts, name in analysed, notes)
             table = table.with_columns(gated)
@@ -186,7 +188,9 @@ def _shortened(column: Column) -> Column:
     ends = tuple(column.label(value) for value in column.distinct[[0, -1]])
     measure = dataclasses.replace(column.measure, kind=Kind.NUMBER)
     reason = "one of too many scales to sum over"
-    return column.measured(measure.with_options(reason, digits=digits_of(column.distinct), bounds=ends))
+    return column.measured(
+        measure.with_options(reason, digits=digits_of(column.distinct), bounds=ends)
+    )
 
 
 def _summed(table: Table) -> list[Column]:

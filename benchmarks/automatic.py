@@ -1,0 +1,180 @@
+"""Compare st.impute with R's mice on real tables from which known values are deleted.
+
+`accuracy` deletes values from each whole table, four times, and scores the imputations of them.
+`coverage` first draws a sample from the table, and asks whether pooled intervals cover the table's
+own slopes. `selection` counts how often true MNAR is found. Name one, and then any options.
+"""
+
+import functools
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import harness
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import stemic as st
+
+M = 20
+DELETIONS = 4
+SAMPLE = 300
+INCOMPLETE = {
+    "wages": ["education", "experience", "union", "occupation"],
+    "cars": ["cylinders", "displacement", "horsepower", "weight"],
+    "concrete": ["blast_furnace_slag", "fly_ash", "water", "age"],
+    "visits": ["hospital", "health", "chronic", "income"],
+    "liver": ["bili", "chol", "copper", "alk_phos"],
+    "penguins": ["species", "bill_length_mm", "flipper_length_mm", "sex"],
+}
+
+
+@functools.cache
+def table(name):
+    return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
+
+
+def with_holes(full, columns, rng):
+    """Delete about 30% of each column. The odds rise and fall in turn with the outcome's rank."""
+    rank = (full.iloc[:, 0].rank(pct=True).to_numpy() - 0.5) * 12**0.5
+    chances = {column: expit(-0.95 + 0.8 * rank * (-1) ** j) for j, column in enumerate(columns)}
+    return full.assign(**{c: full[c].mask(rng.random(len(full)) < p) for c, p in chances.items()})
+
+
+@functools.cache
+def r_process():
+    command = ["Rscript", Path(__file__).with_name("mice_sets.R")]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def by_mice(data, method, seed):
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        print(seed, method, path, sep="\n", file=r_process().stdin, flush=True)
+        seconds = float(r_process().stdout.readline())
+        sets = [part[data.columns] for _, part in pd.read_csv(path).groupby(".imp")]
+    return sets, {"seconds": seconds}
+
+
+def by_stemic(data, seed):
+    start = time.process_time()
+    imputations = st.impute(data, data.columns[0], M, seed=seed)
+    sets = list(imputations)
+    seconds = time.process_time() - start
+    return sets, {"seconds": seconds, "MNAR": imputations.ranking.best.mechanism == "MNAR"}
+
+
+def as_numbers(frame, full):
+    """The columns, with each category as indicators of the levels that the full table has."""
+    text = full.select_dtypes(exclude="number").columns
+    levels = {column: pd.CategoricalDtype(sorted(full[column].unique())) for column in text}
+    return pd.get_dummies(frame.astype(levels), drop_first=True).to_numpy(float)
+
+
+def regress(numbers):
+    """The first column's coefficients on the rest, and their covariance."""
+    x = np.column_stack([np.ones(len(numbers)), numbers[:, 1:]])
+    estimates = np.linalg.lstsq(x, numbers[:, 0], rcond=None)[0]
+    variance = ((numbers[:, 0] - x @ estimates) ** 2).sum() / (len(x) - x.shape[1])
+    return estimates[1:], variance * np.linalg.inv(x.T @ x)[1:, 1:]
+
+
+def score(full, holed, sets):
+    truth = as_numbers(full, full)
+    completed = np.array([as_numbers(each, full) for each in sets])
+    errors = ((completed - truth) / truth.std(axis=0))[:, holed.isna().any(axis=1)]
+    apart = np.linalg.norm(errors[:, None] - errors, axis=3).mean() * M / (M - 1)
+    slopes, covariance = regress(truth)
+    pooled = np.mean([regress(each)[0] for each in completed], axis=0)
+    impossible, wild = [], []
+    for name, true in full.select_dtypes("number").items():
+        drawn = np.concatenate([each[name].to_numpy(float)[holed[name].isna()] for each in sets])
+        is_fraction = (drawn % 1 > 0) & (not (true % 1).any())
+        impossible += list(is_fraction | ((drawn < 0) & (true.min() >= 0)))
+        wild += list(np.maximum(drawn - true.max(), true.min() - drawn) > np.ptp(true))
+    return {
+        "energy": np.linalg.norm(errors, axis=2).mean() - apart / 2,
+        "slopes": ((pooled - slopes) ** 2 / covariance.diagonal()).mean(),
+        "impossible %": 100 * np.mean(impossible),
+        "wild %": 100 * np.mean(wild),
+    }
+
+
+def accuracy():
+    methods = {
+        "stemic": by_stemic,
+        "mice": lambda data, seed: by_mice(data, "default", seed),
+        "trees": lambda data, seed: by_mice(data, "cart", seed),
+    }
+    lines = []
+    for name, columns in INCOMPLETE.items():
+        for run in range(DELETIONS):
+            holed = with_holes(table(name), columns, np.random.default_rng(run))
+            if not run:
+                by_stemic(holed, run)  # so that no compilation is timed
+            for method, impute in methods.items():
+                sets, facts = impute(holed, run)
+                scores = score(table(name), holed, sets)
+                lines.append({"table": name, "method": method, **scores, **facts})
+    results = pd.DataFrame(lines).astype({"MNAR": float})
+    means = results.groupby(["method", "table"], sort=False).mean()
+    print(means.round(3).to_string())
+    for peer in ("mice", "trees"):
+        ratios = (means.loc["stemic"] / means.loc[peer])[["energy", "slopes", "seconds"]]
+        ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
+        print(f"\nstemic over {peer}\n{ratios.round(2).to_string()}")
+
+
+def one_sample(name, rng):
+    whole = table(name)
+    full = whole.iloc[rng.integers(len(whole), size=SAMPLE)].reset_index(drop=True)
+    holed = with_holes(full, INCOMPLETE[name], rng)
+    seed = int(rng.integers(2**31))
+    truth = regress(as_numbers(whole, whole))[0]
+    imputed = {
+        "complete": ([full, full], {}),
+        "stemic": by_stemic(holed, seed),
+        "mice": by_mice(holed, "default", seed),
+    }
+    records = []
+    for method, (sets, facts) in imputed.items():
+        estimates, covariances = zip(*(regress(as_numbers(s, whole)) for s in sets), strict=True)
+        pooled = st.pool(estimates, covariances, df=SAMPLE - len(truth) - 1).table
+        covers = (pooled["lower"] <= truth) & (truth <= pooled["upper"])
+        records.append({"method": method, "coverage": 100 * covers.mean(), **facts})
+    return records
+
+
+def coverage():
+    from automatic import one_sample  # by its module, so that workers keep their R between runs
+
+    settings = {name: functools.partial(one_sample, name) for name in INCOMPLETE}
+    results = pd.concat(dict(harness.simulate("automatic", settings, 100)), names=["table", "line"])
+    for groups in (["table", "method"], ["method"]):
+        summary = results.groupby(groups, sort=False)["coverage"].agg(["mean", "sem"])
+        print(f"\nCoverage, %\n{summary.round(1).to_string()}")
+    print(f"\nMNAR won in {results['MNAR'].dropna().astype(float).mean():.1%} of the runs")
+
+
+def one_selection(rng, n=2000):
+    x = rng.normal(size=n)
+    data = pd.DataFrame({"y": x + rng.normal(size=n), "x": x})
+    data.loc[rng.random(n) < expit(2 * x - 1), "x"] = np.nan
+    return [{"found": st.impute(data, "y", 2, seed=rng).ranking.best.mechanism == "MNAR"}]
+
+
+def selection():
+    for _, results in harness.simulate("selection", {"2000": one_selection}, 50):
+        print(f"MNAR won in {results['found'].mean():.0%} of the runs")
+
+
+if __name__ == "__main__":
+    STUDIES = {"accuracy": accuracy, "coverage": coverage, "selection": selection}
+    if len(sys.argv) < 2 or sys.argv[1] not in STUDIES:
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore", st.StemicWarning)
+    STUDIES[sys.argv.pop(1)]()
