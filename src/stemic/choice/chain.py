@@ -274,6 +274,7 @@ class Chain:
             linked=earlier if keeps_all else study.outcomes,
             room=min(max(room, 1), style.most_predictors),
             is_gaussian=True,
+            may_integrate=name == study.outcome,
         )
 
     def _best_node(

@@ -246,7 +246,8 @@ def _is_scale(values: np.ndarray, ties: np.ndarray) -> bool:
     are_common = ties >= _ROWS_A_LEVEL
     has_gap = ((steps > 1.5 * steps.min()) & are_common[1:] & are_common[:-1]).any()
     has_heap = ties[1:-1].max() > _HEAP_ON_SCALE * ties.sum()
-    return bool(len(values) <= _LONGEST_SCALE or has_gap or has_heap)
+    is_written_down = decimal_places(values) is not None
+    return bool(len(values) <= _LONGEST_SCALE or (is_written_down and (has_gap or has_heap)))
 
 
 def _with_limits(measure: Measure, values: np.ndarray, ties: np.ndarray) -> Measure:

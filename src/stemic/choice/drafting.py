@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stemic.choice.measures import Kind
-from stemic.choice.offers import Offer, powers, products
+from stemic.choice.offers import Offer, further_products, powers, products
 from stemic.choice.predictors import Predictors
 from stemic.choice.stepwise import Equation, Law, Stepwise, design_of
 
@@ -16,10 +16,12 @@ from stemic.choice.stepwise import Equation, Law, Stepwise, design_of
 _PRICE_OF_MAIN_EFFECT = 2.0
 _PRICE_OF_OTHER_SCALE = 3.0
 _PRICE_OF_INTEGRATING = 8.0  # of a term that takes the closed form from the likelihood
-_HEAD_START = 1.0  # times the log of the number of offers, which the best of them gains by chance
+# Of the criterion's penalty. BIC seeks the true terms, and a little less predicts better.
+_SHARE_OF_PENALTY = 0.7
+_PRICE_OF_STEP = 2.0  # so that a smooth curve is taken where it does as well
 
 _ROWS_A_BEND = 10  # for each coefficient, below which a better shape cannot be told from chance
-_MOST_BENDS = 15  # coefficients
+_MOST_BENDS = 25  # coefficients
 _HIGHEST_POWER = 3
 _MOST_EXTRAPOLATION = 12.0  # see `Stepwise.extrapolation`
 _LEAST_IN_CELL = 8  # rows, for a spread or a product of indicators
@@ -44,6 +46,8 @@ class Request:
         Terms that it has in any case.
     room
         The most coefficients for main effects.
+    may_integrate
+        Whether it is worth slow terms, as the outcome's node is.
     is_gaussian
         Whether the node is normal, so that linear terms in missing values need no quadrature.
     """
@@ -55,6 +59,7 @@ class Request:
     required: Sequence[Offer] = ()
     room: float
     is_gaussian: bool
+    may_integrate: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,9 +86,11 @@ class Drafter:
         scale, precisions = (
             self.spread(request, effects + bends) if request.is_gaussian else ([], 1)
         )
-        if not scale:
+        if not scale and not bends:
             return Draft(terms=effects + bends)
-        weighted = [dataclasses.replace(request.equations[0], precisions=precisions)]
+        weighted = request.equations
+        if scale:
+            weighted = [dataclasses.replace(weighted[0], precisions=precisions)]
         bends = self.bent(dataclasses.replace(request, equations=weighted), effects, bends)
         return Draft(terms=effects + bends, scale=scale, precisions=precisions)
 
@@ -159,10 +166,17 @@ class Drafter:
         enough = min(2 * width + 1, width + _SPARE_COMPLETE_ROWS)
         return bool(complete >= enough or typical >= _ROWS_WITHOUT_COMPLETE_ONES * width)
 
+    def _price(self, slopes: int, offered: int, taken: int) -> float:
+        """The best of many offers gains about 2 log(offered) by chance alone.
+
+        That is charged in full for the first, and less as the node proves not to be linear.
+        """
+        return _SHARE_OF_PENALTY * self.penalty * slopes + 2 * math.log(offered + 1) / (1 + taken)
+
     def _surcharge(self, offer: Offer, request: Request) -> float:
         if offer.is_linear and (request.is_gaussian or not offer.cells):
             return 0.0
-        return _PRICE_OF_INTEGRATING if self.may_integrate else math.inf
+        return _PRICE_OF_INTEGRATING if self.may_integrate and request.may_integrate else math.inf
 
     def rescaled(self, request: Request, effects: list[Offer]) -> list[Offer]:
         """Put each column on the scale that fits best."""
@@ -198,14 +212,16 @@ class Drafter:
         plain = Stepwise(request.equations, [], effects)
         strong = sorted(effects, key=lambda effect: -plain.loss(effect) / effect.width)
         offers = [offer for offer in self._bends(request, strong) if not plain.has(offer.code)]
+        offers += further_products(bends, strong)
         offers = [o for o in offers if all(o.code != bend.code for bend in bends)]
         fit = Stepwise(request.equations, offers, [*effects, *bends])
         unseen = self._rows_to_impute(request)
-        margin = _HEAD_START * math.log(len(offers) + 1)
 
         def price(offer: Offer) -> float:
             slopes = offer.width * len(request.equations)
-            return self.penalty * slopes + margin + self._surcharge(offer, request)
+            price = self._price(slopes, len(offers), len(fit.chosen) - len(effects))
+            is_step = offer.is_indicator and not offer.builds_on
+            return price + _PRICE_OF_STEP * is_step + self._surcharge(offer, request)
 
         def allows(offer: Offer, surplus: float) -> bool:
             if fit.width + offer.width > room or _separates(offer, request.equations):
@@ -228,7 +244,7 @@ class Drafter:
             if not effect.is_indicator and len(effect.columns) == 1:
                 (name,) = effect.columns
                 offers += powers(effect, min(_HIGHEST_POWER, len(columns[name].distinct) - 2))
-                offers += self.predictors.flags(name)
+                offers += self.predictors.flags(name) + self.predictors.steps(name)
         for name in request.earlier:
             if columns[name].kind is Kind.DERIVED:
                 offers += self.predictors.scales(name)[:1]
@@ -253,10 +269,10 @@ class Drafter:
         room = equation.weights.sum() / _ROWS_A_BEND - sum(term.width for term in terms)
         nonlinear = dataclasses.replace(request, is_gaussian=False)
         unseen = self._rows_to_impute(request)
-        margin = _HEAD_START * math.log(len(offers) + 1)
 
         def price(offer: Offer) -> float:
-            return self.penalty * offer.width + margin + self._surcharge(offer, nonlinear)
+            price = self._price(offer.width, len(offers), len(chosen))
+            return price + self._surcharge(offer, nonlinear)
 
         chosen: list[Offer] = []
         while offers and len(chosen) < _MOST_SPREAD_TERMS:  # one a fit, as the weights move far

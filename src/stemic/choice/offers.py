@@ -1,5 +1,6 @@
 """The terms that drafting and search may offer a node."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -87,15 +88,36 @@ def powers(effect: Offer, highest: int) -> Iterator[Offer]:
 def products(effects: Sequence[Offer]) -> Iterator[Offer]:
     """Offer the products of the first main effects."""
     for a, b in itertools.combinations(effects[:MOST_IN_PRODUCTS], 2):
-        if a.columns & b.columns or a.width * b.width > _WIDEST_PRODUCT:
+        if not a.columns & b.columns and a.width * b.width <= _WIDEST_PRODUCT:
+            yield _product(a, b)
+
+
+def further_products(bends: Sequence[Offer], effects: Sequence[Offer]) -> list[Offer]:
+    """Let a step that was chosen differ by a main effect, and a square that already has a slope."""
+    slopes = {bend.builds_on for bend in bends}
+    offers = []
+    for bend, effect in itertools.product(bends, [*effects[:MOST_IN_PRODUCTS], *bends]):
+        is_simple = len(bend.columns) == len(effect.columns) == 1 and effect.width == 1
+        if not is_simple or bend.columns == effect.columns or effect.builds_on:
             continue
-        left, right = (x.matrix if x.is_indicator else x.matrix - x.matrix.mean(0) for x in (a, b))
-        yield Offer(
-            code=f"{a.code}:{b.code}",
-            columns=a.columns | b.columns,
-            matrix=(left[:, :, None] * right[:, None]).reshape(len(left), -1),
-            cells=a.cells | b.cells,
-            is_linear=a.is_linear and b.is_linear and not (a.cells and b.cells),
-            is_indicator=a.is_indicator and b.is_indicator,
-            builds_on=frozenset([a.code, b.code]),
-        )
+        lower = bend.builds_on | {effect.code}
+        if not bend.builds_on:
+            offers.append(_product(bend, effect))
+        elif len(bend.builds_on) == 1 and lower in slopes:
+            product = _product(bend, effect)
+            slope = next(other.code for other in bends if other.builds_on == lower)
+            offers.append(dataclasses.replace(product, builds_on=product.builds_on | {slope}))
+    return offers
+
+
+def _product(a: Offer, b: Offer) -> Offer:
+    left, right = (x.matrix if x.is_indicator else x.matrix - x.matrix.mean(0) for x in (a, b))
+    return Offer(
+        code=f"{a.code}:{b.code}",
+        columns=a.columns | b.columns,
+        matrix=(left[:, :, None] * right[:, None]).reshape(len(left), -1),
+        cells=a.cells | b.cells,
+        is_linear=a.is_linear and b.is_linear and not (a.cells and b.cells),
+        is_indicator=a.is_indicator and b.is_indicator,
+        builds_on=frozenset([a.code, b.code]),
+    )

@@ -1,5 +1,6 @@
 """A table with its gaps filled, and the terms by which each of its columns can predict."""
 
+import math
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping
@@ -17,6 +18,9 @@ from stemic.model.frames import Schema, Values
 
 _LEAST_AT_LEVEL = 8  # rows, for a level to have a term of its own
 _MOST_FLAGS = 12  # of one column
+_SHORT_SCALE = 7  # values, which are used as they stand unless another scale fits better
+_COMMON = 0.1  # the share of rows for which a value on a scale may have a term of its own
+_STEPS = np.linspace(0.1, 0.9, 9)  # the quantiles at which a column's effect may jump
 _SKEWED = 1.0  # a column with more skewness gives a few rows all the leverage
 
 
@@ -71,8 +75,10 @@ class Predictors:
         self.filled = filled
         self._shapes = shapes
         self._drawn = drawn
+        self._uncertain = uncertain
         self._cells = {name for name in uncertain if table.columns[name].is_continuous}
         self.scales = functools.cache(self._scales)
+        self.steps = functools.cache(self._steps)
         self.flags = functools.cache(self._flags)
 
     def _scales(self, name: str) -> list[Offer]:
@@ -96,7 +102,8 @@ class Predictors:
         return [self._on_scale(column, shape) for shape in (first, *others)]
 
     def _least_skewed(self, shapes: list[Shape]) -> Shape:
-        if shapes[0].column.kind is Kind.DERIVED:
+        column = shapes[0].column
+        if column.kind is Kind.DERIVED or len(column.distinct) <= _SHORT_SCALE:
             return shapes[0]
         for shape in shapes:
             centred = self._mapped(shape) - self._mapped(shape).mean()
@@ -132,7 +139,8 @@ class Predictors:
             common = [0.0] if "zero" in column.options else []
         else:
             order = np.argsort(-ties, kind="stable")[:_MOST_FLAGS]
-            common = [levels[j] for j in order if ties[j] >= _LEAST_AT_LEVEL and len(levels) > 2]
+            least = max(_LEAST_AT_LEVEL, 0 if column.is_nominal else _COMMON * ties.sum())
+            common = [levels[j] for j in order if ties[j] >= least and len(levels) > 2]
         return [
             Offer(
                 code=f"I({test})",
@@ -142,6 +150,25 @@ class Predictors:
             )
             for level in common
             if (test := level_test(column, level)) is not None
+        ]
+
+    def _steps(self, name: str) -> list[Offer]:
+        """Indicators that a complete column is above each of some round values."""
+        column = self.table.columns[name]
+        if column.is_nominal or name in self._uncertain or len(column.distinct) <= _SHORT_SCALE:
+            return []
+        values = self.filled[name]
+        lower, upper = np.quantile(values, [0.1, 0.9])
+        places = 1 - math.floor(math.log10(upper - lower)) if upper > lower else 0
+        cuts = np.unique(np.quantile(values, _STEPS).round(places))
+        return [
+            Offer(
+                code=f"I({column.code} > {column.label(cut)!r})",
+                columns=frozenset([name]),
+                matrix=(values > cut)[:, None].astype(float),
+                is_indicator=True,
+            )
+            for cut in cuts
         ]
 
     def of_formula(self, formula: Formula) -> list[Offer]:

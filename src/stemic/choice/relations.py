@@ -1,5 +1,6 @@
 """Find columns that are exact functions of others, up to rounding: sums, products and powers."""
 
+import enum
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,11 +19,18 @@ _SPARE_ROWS_FOR_FEW = 20  # since such columns often agree by chance
 _TYPING_ERRORS = 0.02  # the share of rows that may disagree
 _ROUGH = 0.3  # a residual, in standard deviations, that typing errors cannot explain
 _COARSEST = 0.1  # the same for rounding: with more, a mere regression could pass for a relation
+_COARSEST_PARTS = 0.03  # and where the parts' own rounding has to explain the residual
 _PRECISION = 1e-6  # of a single-precision float, with room to spare
 _ROUNDING_SLACK = 2.5  # times its expected size, which allows for truncating
 _TIDYING_SLACK = 1.5  # by which shorter coefficients may raise the residual
 _MOST_FIGURES = 15
 _CLEAR_OF_ZERO = 0.1  # of its median: a difference that comes lower could be imputed below 0
+
+
+class _Search(enum.Enum):
+    SUM = enum.auto()
+    PRODUCT = enum.auto()
+    CURVE = enum.auto()  # a parabola or a log of one column
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,9 +73,11 @@ def find_relations(
         if column.levels is None and not column.unasked.any() and len(column.distinct) > 1
     ]
     found: list[Relation] = []
-    searches = [(False, [p for c in numeric for p in _addends(c, linear_only)])]
-    searches += [] if linear_only else [(True, [p for c in numeric for p in _logs(c)])]
-    for is_product, parts in searches:
+    searches = [(_Search.SUM, [_plain(column) for column in numeric])]
+    if not linear_only:
+        searches.append((_Search.PRODUCT, [part for c in numeric for part in _logs(c)]))
+        searches.append((_Search.CURVE, [part for c in numeric for part in _functions(c)]))
+    for search, parts in searches:
         if len(parts) < 2:
             continue
         gram = _gram(parts)
@@ -75,15 +85,16 @@ def find_relations(
             derived = {relation.column for relation in found}
             if not target.is_plain or target.column.name in derived:
                 continue
-            offered = [
-                j
-                for j, part in enumerate(parts)
-                if part.column is not target.column and part.column.name not in derived
-            ]
-            order = _forward(gram[np.ix_([*offered, at], [*offered, at])])
-            members = _exact_subset(target, [parts[offered[j]] for j in order])
+            apart = {target.column.name, *derived}
+            offered = [j for j, part in enumerate(parts) if part.column.name not in apart]
+            most = 1 if search is _Search.CURVE else _MOST_PARTS
+            order = [parts[offered[j]] for j in _forward(gram[np.ix_(*[[*offered, at]] * 2)], most)]
+            if search is _Search.CURVE and order:
+                order = [part for part in parts if part.column is order[0].column]
+            if (members := _exact_subset(target, order)) is None:
+                continue
             used = {*kept, *(name for relation in found for name in relation.parts)}
-            ways = [] if members is None else list(_ways([target, *members], used, is_product))
+            ways = list(_ways([target, *members], used, search is _Search.PRODUCT))
             found += [min(ways, key=lambda way: _drawbacks(way, columns))] if ways else []
     return found
 
@@ -95,12 +106,16 @@ def _rounding(column: Column) -> np.ndarray:
     return unit / math.sqrt(12) + _PRECISION * np.abs(column.values - column.distinct.mean())
 
 
-def _addends(column: Column, linear_only: bool) -> Iterator[_Part]:
+def _plain(column: Column) -> _Part:
+    return _Part(column=column, spelling="{}", values=column.values, error=_rounding(column))
+
+
+def _functions(column: Column) -> Iterator[_Part]:
+    if len(column.distinct) <= _FEW_VALUES:
+        return
     x = column.values
     error = _rounding(column)
-    yield _Part(column=column, spelling="{}", values=x, error=error)
-    if linear_only or len(column.distinct) <= 3:
-        return
+    yield _plain(column)
     yield _Part(column=column, spelling="{} ** 2", values=x**2, error=2 * np.abs(x) * error)
     if column.distinct[0] > 0:
         yield _Part(column=column, spelling="log({})", values=np.log(x), error=error / x)
@@ -121,10 +136,10 @@ def _gram(parts: Sequence[_Part]) -> np.ndarray:
     return table.T @ table
 
 
-def _forward(gram: np.ndarray) -> list[int]:
+def _forward(gram: np.ndarray, most: int) -> list[int]:
     sweep = Sweep(gram)
     order: list[int] = []
-    while len(order) < min(_MOST_PARTS, len(gram) - 1) and (gains := sweep.gains()).max() > 0:
+    while len(order) < min(most, len(gram) - 1) and (gains := sweep.gains()).max() > 0:
         order.append(int(gains.argmax()))
         sweep.toggle(order[-1])
     return order
@@ -153,7 +168,9 @@ class _Regression:
     @property
     def is_exact(self) -> bool:
         expected = math.sqrt((self._errors**2 @ np.r_[1, self.slopes**2]).mean())
-        return self.spread < min(_ROUNDING_SLACK * expected, _COARSEST * self.y.std())
+        own = math.sqrt((self._errors[:, 0] ** 2).mean())
+        coarsest = _COARSEST if self.spread < _ROUNDING_SLACK * own else _COARSEST_PARTS
+        return self.spread < min(_ROUNDING_SLACK * expected, coarsest * self.y.std())
 
 
 def _slopes(y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -158,8 +158,9 @@ def read_study(
     if units.clusters is not None:
         table = with_shared_columns(table, units.clusters, ruled)
     analysed = regression.formula_for_imputing.columns if regression else ()
+    table = read_table(table, ruled=ruled, outcomes=outcomes, analysed=analysed, notes=notes)
     study = Study(
-        table=read_table(table, ruled=ruled, outcomes=outcomes, analysed=analysed, notes=notes),
+        table=table,
         weighting=weighting,
         weights=units.weights,
         outcome=outcome,

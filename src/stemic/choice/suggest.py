@@ -1,5 +1,9 @@
 """Propose comparable candidates for a study, each of which has been fitted and found sound."""
 
+import contextlib
+from stemic.core.seeds import stream
+from stemic.estimation.stochastic_em import run_for, start_chain
+from stemic.model.bound import Binding
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -22,6 +26,7 @@ from stemic.model.graph import ModelSpec
 # Newton's method finishes from a short chain. An integration error of 0.2 moves no estimate by a
 # tenth of its standard error, and a ranking integrates again where its order is in doubt.
 _QUICK = Settings(iterations=8, tolerance=0.2)
+_ROUGH_ITERATIONS = 10
 _SEED = 0  # the candidates follow from the data alone
 # Integration points a row, beyond which curves are not worth their time, and a fit takes minutes.
 _EFFORT_FOR_CURVES = 120
@@ -47,7 +52,10 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     chain = Chain(study)
     found = {"linear": _plainest(chain, notes)}
     chain.refill(_imputed(found["linear"].fit, chain))
-    for name, style in _styles(chain, found["linear"].style):
+    styles = dict(_styles(chain, found["linear"].style))
+    for style in styles.values():
+        _refill_roughly(chain, style, found["linear"].fit)
+    for name, style in styles.items():
         candidate = _elaborate(chain, style, found)
         found |= {} if candidate is None else {name: candidate}
     best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
@@ -60,12 +68,16 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     return _with_selection(chain, fits, best.style, selection, notes)
 
 
-def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
+def _bound(model: ModelSpec, study: Study, most_effort: float) -> Binding:
     cluster = None if study.clusters is None else study.clusters.column
     binding = learn_and_bind(model, study.table.frame, study.weighting, cluster=cluster)
     if binding.problem.effort > most_effort:
         raise StemicError("Its integrals would take minutes.")
-    fit = fit_binding(binding, _QUICK, _SEED)
+    return binding
+
+
+def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
+    fit = fit_binding(_bound(model, study, most_effort), _QUICK, _SEED)
     if not fit.converged:
         raise StemicError("Its fit did not converge.")
     if fit.spread.flat.size:
@@ -75,6 +87,23 @@ def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
 
 def _imputed(fit: Fitted, chain: Chain) -> Values:
     return fit.binding.draw(fit.theta, chain.sample.rows, _SEED)
+
+
+def _refill_roughly(chain: Chain, style: Style, plainest: Fitted) -> None:
+    """Imputations from a linear model dilute curves, so impute again with those found so far."""
+    model = chain.model(dataclasses.replace(style, may_integrate=False))
+    with contextlib.suppress(StemicError):  # and then the last imputations will do
+        if model != plainest.model:
+            binding = _bound(model, chain.study, _affordable(plainest))
+            parameters = binding.parameters
+            rng = stream(_SEED)
+            run = start_chain(binding.problem, parameters.start, parameters.free, rng, warm=False)
+            theta = run_for(run, rng, _ROUGH_ITERATIONS).trace[-1]
+            chain.refill(binding.draw(theta, chain.sample.rows, _SEED))
+
+
+def _affordable(plainest: Fitted) -> float:
+    return max(_EFFORT_FOR_CURVES, 2 * plainest.binding.problem.effort)
 
 
 def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
@@ -131,8 +160,7 @@ def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
 
 def _elaborate(chain: Chain, style: Style, found: dict[str, _Candidate]) -> _Candidate | None:
     """Fit a style if it gives a new model, without its slow terms if they fail or take too long."""
-    plainest = found["linear"].fit
-    affordable = max(_EFFORT_FOR_CURVES, 2 * plainest.binding.problem.effort)
+    affordable = _affordable(found["linear"].fit)
     tried = {candidate.fit.model for candidate in found.values()}
     for each in dict.fromkeys([style, dataclasses.replace(style, may_integrate=False)]):
         if (model := chain.model(each)) in tried:

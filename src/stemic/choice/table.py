@@ -141,7 +141,16 @@ def read_table(
         # The outcome's node reads the analysed columns, so they cannot be computed from it.
         if relation.column not in analysed or set(relation.parts).isdisjoint(outcomes):
             table = _with_relation(table, relation, relation.column in analysed, notes)
-    return with_affordable_sums(table, ruled)
+    given = [c for c in table.columns.values() if not c.missing.any() and c.name not in ruled]
+    return with_affordable_sums(table.with_columns(*map(_as_given, given)), ruled)
+
+
+def _as_given(column: Column) -> Column:
+    """A column with nothing to impute needs no rounding or limits."""
+    options = {k: v for k, v in column.options.items() if k not in ("digits", "bounds", "clipped")}
+    if column.options.keys() & {"where", "per", "formula"}:
+        return column
+    return column.measured(dataclasses.replace(column.measure, options=options))
 
 
 def needs_of(column: Column) -> tuple[str, ...]:
