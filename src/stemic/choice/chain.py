@@ -239,7 +239,7 @@ class Chain:
             draft = drafted(self._equations(column))
             return self._best_node(column, _discrete_families(column), draft, options)
 
-        is_free = is_last and style.is_curved and name not in study.uncertain
+        is_free = style.is_curved and name not in study.uncertain
         shapes = self._possible_shapes(name) if is_free else [self.drawn[name]]
         drafts = {s: drafted([self._normal(s)], is_gaussian=True) for s in shapes}
         shape = min(shapes, key=lambda shape: self.criterion(shape, drafts[shape]))

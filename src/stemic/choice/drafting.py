@@ -16,9 +16,9 @@ from stemic.choice.stepwise import Equation, Law, Stepwise, design_of
 _PRICE_OF_MAIN_EFFECT = 2.0
 _PRICE_OF_OTHER_SCALE = 3.0
 _PRICE_OF_INTEGRATING = 8.0  # of a term that takes the closed form from the likelihood
-# Of the criterion's penalty. BIC seeks the true terms, and a little less predicts better.
-_SHARE_OF_PENALTY = 0.7
-_PRICE_OF_STEP = 2.0  # so that a smooth curve is taken where it does as well
+# Of the criterion's penalty. BIC seeks the true terms, and less predicts better.
+_SHARE_OF_PENALTY = 0.5
+_PRICE_OF_STEP = 6.0  # so that a smooth curve is taken where it does as well
 
 _ROWS_A_BEND = 10  # for each coefficient, below which a better shape cannot be told from chance
 _MOST_BENDS = 25  # coefficients
@@ -244,7 +244,9 @@ class Drafter:
             if not effect.is_indicator and len(effect.columns) == 1:
                 (name,) = effect.columns
                 offers += powers(effect, min(_HIGHEST_POWER, len(columns[name].distinct) - 2))
-                offers += self.predictors.flags(name) + self.predictors.steps(name)
+                offers += self.predictors.flags(name)
+                if request.is_gaussian:  # in a logit, steps soon separate
+                    offers += self.predictors.steps(name)
         for name in request.earlier:
             if columns[name].kind is Kind.DERIVED:
                 offers += self.predictors.scales(name)[:1]
