@@ -335,10 +335,19 @@ class Derived(Node):
         the data.
     digits : int, optional
         Computed values are rounded to so many decimal places.
+    bounds : (lower, upper), optional
+        Numbers or None. A row whose imputed parts would put it outside them is drawn again. The
+        fit does not depend on them.
     """
 
-    def __init__(self, formula: str, *, digits: int | None = None) -> None:
-        self._hold(make_derived(formula, digits))
+    def __init__(
+        self,
+        formula: str,
+        *,
+        digits: int | None = None,
+        bounds: tuple[Limit, Limit] | None = None,
+    ) -> None:
+        self._hold(make_derived(formula, digits, bounds))
 
 
 class Latent(Node):

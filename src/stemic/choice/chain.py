@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from stemic.choice.clustering import extended, first_rows, gain_of_intercept
 from stemic.choice.column_kinds import Column
@@ -40,6 +41,7 @@ _ROWS_AN_OUTCOME_COEFFICIENT = 2.5  # a column left out there is imputed as unre
 _ROWS_AN_EVENT = 1.5  # for which a row with the rarer outcome counts
 _MOST_COEFFICIENTS = 1_500  # in all, because a fit's time grows with their square or cube
 _MOST_OUTCOME_COEFFICIENTS = 80
+_PRICE_OF_WILD_VALUE = 30.0  # that a shape expects far above the range. The likelihood charges 2.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,8 +174,8 @@ class Chain:
         derived = []
         for column in self._columns.values():
             if column.kind is Kind.DERIVED:
-                equation = f"{column.code} = {column.options['formula']}"
-                derived.append(make_derived(equation, column.options.get("digits")))
+                options = column.options
+                derived.append(make_derived(f"{column.code} = {options.pop('formula')}", **options))
         return make_model(*self._with_random_effects(nodes, drafter.predictors, style), *derived)
 
     def _with_random_effects(
@@ -309,7 +311,10 @@ class Chain:
         parameters = sum(term.width for term in (*draft.terms, *draft.scale))
         parameters += shape.map.degrees_of_freedom
         deviance = equation.weights @ (np.log(variances) + 2 * log_slopes)
-        return float(deviance + self.study.penalty * parameters + shape.handicap)
+        fitted = equation.y - residuals
+        wild = equation.weights @ scipy.special.ndtr((fitted - shape.far_above) / variances**0.5)
+        handicap = shape.handicap + _PRICE_OF_WILD_VALUE * wild
+        return float(deviance + self.study.penalty * parameters + handicap)
 
 
 def _discrete_families(column: Column) -> list[str]:

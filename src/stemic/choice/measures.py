@@ -30,7 +30,7 @@ _ALLOWED = {
     Kind.COUNT: _OPTIONS[1:],
     Kind.ORDERED: _OF_ANY_KIND,
     Kind.CATEGORY: _OF_ANY_KIND,
-    Kind.DERIVED: ("formula", "digits"),
+    Kind.DERIVED: ("formula", "digits", "bounds"),
     Kind.UNUSED: (),
 }
 

@@ -1,8 +1,8 @@
 """A table with its gaps filled, and the terms by which each of its columns can predict."""
 
-import math
 import dataclasses
 import functools
+import math
 from collections.abc import Collection, Mapping
 
 import numpy as np

@@ -23,6 +23,7 @@ _COARSEST_PARTS = 0.03  # and where the parts' own rounding has to explain the r
 _PRECISION = 1e-6  # of a single-precision float, with room to spare
 _ROUNDING_SLACK = 2.5  # times its expected size, which allows for truncating
 _TIDYING_SLACK = 1.5  # by which shorter coefficients may raise the residual
+_TRUNCATION = 1.5  # times that residual: the bias from cutting digits off, and not rounding them
 _MOST_FIGURES = 15
 _CLEAR_OF_ZERO = 0.1  # of its median: a difference that comes lower could be imputed below 0
 
@@ -227,7 +228,7 @@ def _as_sum(target: _Part, parts: list[_Part], fit: _Regression) -> Relation:
         error = allowed / math.sqrt(len(parts)) / max(x.std(), np.finfo(float).tiny)
         weights.append(_shortest(_slopes(rest, fit.x[:, j:])[0], error / 2))
         rest = rest - weights[-1] * x
-    constant = _shortest(rest.mean(), allowed / 2)
+    constant = _shortest(rest.mean(), _TRUNCATION * allowed)
     addends = [(weight, part.code) for weight, part in zip(weights, parts, strict=True)]
     text = ""
     for weight, code in sorted([*addends, (constant, "")], key=lambda addend: addend[0] < 0):
@@ -250,7 +251,7 @@ def _as_product(target: _Part, parts: list[_Part], fit: _Regression) -> Relation
     allowed = _TIDYING_SLACK * fit.spread + 1e-12
     if not powers.all() or logs.std() > allowed:
         return None
-    constant = _shortest(math.exp(logs.mean()), math.exp(logs.mean()) * allowed / 2)
+    constant = _shortest(math.exp(logs.mean()), math.exp(logs.mean()) * _TRUNCATION * allowed)
     values = [part.column.values for part in parts]
     with np.errstate(all="ignore"):
         computed = constant * np.prod([x**p for x, p in zip(values, powers, strict=True)], axis=0)

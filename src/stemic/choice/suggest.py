@@ -1,9 +1,6 @@
 """Propose comparable candidates for a study, each of which has been fitted and found sound."""
 
 import contextlib
-from stemic.core.seeds import stream
-from stemic.estimation.stochastic_em import run_for, start_chain
-from stemic.model.bound import Binding
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -16,10 +13,12 @@ from stemic.choice.ranking import Ranked, rank_fits
 from stemic.choice.study import Study
 from stemic.core.errors import StemicError, counted, quoted
 from stemic.core.notes import Note, doubt, remark
+from stemic.core.seeds import stream
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.fitted import Fitted, fit_binding
 from stemic.estimation.maximise import Settings
-from stemic.model.bound import learn_and_bind
+from stemic.estimation.stochastic_em import run_for, start_chain
+from stemic.model.bound import Binding, learn_and_bind
 from stemic.model.frames import Values
 from stemic.model.graph import ModelSpec
 

@@ -172,6 +172,8 @@ def _with_relation(table: Table, relation: Relation, is_needed: bool, notes: lis
     measure = Measure(kind=Kind.DERIVED, options={"formula": relation.formula})
     digits = digits_of(column.distinct)
     measure = measure.with_options("exact", **({} if digits is None else {"digits": digits}))
+    if relation.is_linear and min(*relation.weights, relation.constant) < 0 <= column.distinct[0]:
+        measure = measure.with_options("", bounds=(0, None))
     finding = f"Column {column.name!r} equals {relation.formula}, so it is computed and not drawn."
     notes.append(remark("exact function", finding))
     return table.with_columns(column.measured(measure))

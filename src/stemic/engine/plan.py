@@ -249,13 +249,14 @@ class Planner:
             return not single_move and self.structure.largest[cell] <= _LARGEST_ENUMERATED_COUNT
         return self._kinds[cell] == FINITE
 
-    def _enumerated(self, cells: int, nodes: int, gaussian: int, single_move: bool) -> list[int]:
+    def _enumerated(self, cells: int, nodes: int, single_move: bool) -> list[int]:
         """Choose the discrete cells to sum over: all of them if that is affordable."""
         discrete = [cell for cell in bits(cells) if self._can_enumerate(cell, single_move)]
         if not discrete:
             return []
         discrete.sort(key=self._size)
         rest = cells & ~mask_of(discrete)
+        gaussian = self._gaussian(rest, nodes)
         linear = self._linear(rest, nodes, gaussian)
         dimensions = (rest & ~linear).bit_count() + self._active(linear, nodes & ~gaussian)
         if self._combinations(discrete) > _MOST_COMBINATIONS[min(dimensions, 2)]:
@@ -277,7 +278,7 @@ class Planner:
 
     def _build(self, cells: int, nodes: int, single_move: bool) -> Group:
         gaussian = self._gaussian(cells, nodes)
-        enumerated = self._enumerated(cells, nodes, gaussian, single_move)
+        enumerated = self._enumerated(cells, nodes, single_move)
         rest = cells & ~mask_of(enumerated)
         # Within one combination, a sigma that reads only enumerated cells is constant. The kernels
         # renew it with the law of the linear cells, so there must be some.

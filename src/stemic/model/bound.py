@@ -9,6 +9,7 @@ import pandas as pd
 
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
+from stemic.core.seeds import kernel_seed, stream
 from stemic.engine.clusters.problem import ClusteredProblem
 from stemic.engine.integrator import Problem
 from stemic.formula.expressions import evaluate
@@ -21,6 +22,7 @@ from stemic.model.events import with_imputed_events
 from stemic.model.frames import Schema, Values, is_missing, labels_of
 from stemic.model.graph import ModelSpec
 from stemic.model.layout import Fixed, Layout, learn
+from stemic.model.limits import read_limits
 from stemic.model.parameter_map import Parameters
 from stemic.model.reading import read_dataset
 from stemic.model.response import Response
@@ -29,6 +31,8 @@ from stemic.model.variables import zero_name
 
 # Given parameters, rows and a seed, it returns the imputed columns at those rows.
 Sampler = Callable[[np.ndarray, np.ndarray, int], Values]
+
+_MOST_REDRAWS = 50  # of a row with a derived value out of bounds, which is then put on its bound
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -115,7 +119,32 @@ class Binding:
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
         """Return each column that completed sets rewrite, at these rows, with its gaps drawn."""
-        return self.conform(rows, self.draw_unrounded(theta, rows, seed))
+        drawn = self.conform(rows, self.draw_unrounded(theta, rows, seed))
+        # A cluster's rows share their draws, so one of them cannot be drawn again alone.
+        for attempt in range(0 if isinstance(self.problem, ClusteredProblem) else _MOST_REDRAWS):
+            if not len(again := self._outside_bounds(rows, drawn)):
+                return drawn
+            fresh = kernel_seed(stream(seed, attempt))
+            redrawn = self.conform(rows[again], self.draw_unrounded(theta, rows[again], fresh))
+            for name, values in redrawn.items():
+                drawn[name][again] = values
+        for derived in self.model.derived:
+            if derived.bounds.given and derived.column in self.missing:
+                inside = np.clip(drawn[derived.column], *read_limits(derived.bounds, {}, len(rows)))
+                gaps = self.missing[derived.column][rows]
+                drawn[derived.column] = np.where(gaps, inside, drawn[derived.column])
+        return drawn
+
+    def _outside_bounds(self, rows: np.ndarray, drawn: Values) -> np.ndarray:
+        """The places at which imputed parts have put a derived column outside its bounds."""
+        outside = np.zeros(len(rows), dtype=bool)
+        for derived in self.model.derived:
+            if derived.bounds.given and derived.column in self.missing:
+                lower, upper = read_limits(derived.bounds, {}, len(rows))
+                values = drawn[derived.column]
+                gaps = self.missing[derived.column][rows]
+                outside |= gaps & ((values < lower) | (values > upper))
+        return np.flatnonzero(outside)
 
     def draw_unrounded(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
         """Return the modelled columns as they are drawn, before `conform` has had its way."""

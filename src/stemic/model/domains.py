@@ -9,7 +9,7 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.formula.expressions import Expression, constants, evaluate, is_logical, operands, reads
 from stemic.formula.operations import OPERATIONS
-from stemic.formula.ranges import TINY, Range, Undefined
+from stemic.formula.ranges import TINY, WHOLE_LINE, Range, Undefined
 from stemic.model.design_matrix import Column
 from stemic.model.frames import Values
 from stemic.model.response import Response
@@ -66,6 +66,8 @@ def _range(expression: Expression, cells: Mapping[str, Response], values: Values
         known = np.atleast_1d(evaluate(expression, values))
         known = known[~np.isnan(known)]
         return Range(float(known.min(initial=math.inf)), float(known.max(initial=-math.inf)))
+    if any(cell.continuous and expression == cell.link != cell.column for cell in cells.values()):
+        return WHOLE_LINE  # it is drawn on this scale, though its ends may round to the support's
     if expression[0] == "col":
         return cells[expression[1]].range
     parts = [_range(operand, cells, values) for operand in operands(expression)]

@@ -187,7 +187,7 @@ def _read_submodel(option: str, text: Any) -> Submodel:
     return Submodel(text, formula, meaning)
 
 
-def _read_limits(option: str, pair: Any) -> Limits:
+def read_limit_pair(option: str, pair: Any) -> Limits:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise StemicError(f"{option}= must be a pair (lower, upper), with None for no limit.")
     lower = _read_limit(option, pair[0], -math.inf)
@@ -232,8 +232,8 @@ def read_digits(option: str, digits: Any) -> int:
 
 _READERS: dict[str, Any] = {
     "scale": _read_submodel,
-    "bounds": _read_limits,
-    "clipped": _read_limits,
+    "bounds": read_limit_pair,
+    "clipped": read_limit_pair,
     "below": _read_flag,
     "above": _read_flag,
     "zero": _read_submodel,

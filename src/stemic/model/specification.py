@@ -14,10 +14,12 @@ from stemic.formula.parsing import Factor, Formula, Term, parse, quote
 from stemic.model.baseline import read_knots
 from stemic.model.recording import (
     OPTIONS,
+    Limits,
     Recording,
     one_factor,
     read_condition,
     read_digits,
+    read_limit_pair,
     read_recording,
 )
 
@@ -152,6 +154,7 @@ class DerivedSpec:
     text: str = field(compare=False)  # of the arithmetic
     factor: Factor
     digits: int | None = None
+    bounds: Limits = field(default_factory=Limits)
 
     role = Role.VALUES
     kind = "Derived"
@@ -172,7 +175,7 @@ class DerivedSpec:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {} if self.digits is None else {"digits": self.digits}
+        return Recording(bounds=self.bounds, digits=self.digits).options
 
     def __repr__(self) -> str:
         return f"st.{_call(self)}"
@@ -204,7 +207,7 @@ def declare(kind: Family | str, formula: str, **options: Any) -> Declaration:
     return make_node(kind, formula, **options)
 
 
-def make_derived(formula: Any, digits: Any = None) -> DerivedSpec:
+def make_derived(formula: Any, digits: Any = None, bounds: Any = None) -> DerivedSpec:
     sides = _EQUATION.fullmatch(formula) if isinstance(formula, str) else None
     if sides is None:
         raise StemicError(f"Derived takes an equation such as 'total = a + b', not {formula!r}.")
@@ -214,7 +217,11 @@ def make_derived(formula: Any, digits: Any = None) -> DerivedSpec:
         raise StemicError(
             f"{formula!r} must have one column on the left, and no missing() on the right."
         )
+    limits = Limits() if bounds is None else read_limit_pair("bounds", bounds)
+    if limits.columns:
+        raise StemicError(f"The bounds of {formula!r} must be numbers or None, not columns.")
     return DerivedSpec(
+        bounds=limits,
         column=left.columns[0],
         text=sides["right"],
         factor=right,
