@@ -51,6 +51,7 @@ def run(rng):
     tables = {
         "complete data": ANALYSIS.fit(full).table,
         "BIC": st.infer(ranking.best, ANALYSIS, "rubin", m=20, seed=rng).table,
+        "st.impute": st.impute(data, analysis=ANALYSIS, seed=rng).pool(ANALYSIS).table,
         "normal": st.infer(ranking["normal, normal"], ANALYSIS, "rubin", m=20, seed=rng).table,
         "mice": by_mice(data, rng),
     }

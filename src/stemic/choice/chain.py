@@ -53,6 +53,7 @@ class Style:
     may_integrate: bool = True
     most_predictors: float = math.inf  # coefficients of a node
     most_intercepts: float = math.inf  # random ones, in all
+    restrained: frozenset[str] = frozenset()  # the nodes that separated when they were larger
     is_contextual: bool = False  # the outcome reads its predictors' random intercepts
 
 
@@ -226,7 +227,10 @@ class Chain:
 
         def drafted(equations: list[Equation], is_gaussian: bool = False) -> Draft:
             request = self._request(name, equations, earlier, style)
-            request = dataclasses.replace(request, required=required, is_gaussian=is_gaussian)
+            is_restrained = name in style.restrained and not is_gaussian
+            request = dataclasses.replace(
+                request, required=required, is_gaussian=is_gaussian, is_restrained=is_restrained
+            )
             return drafter.draft(request, is_curved=style.is_curved)
 
         if "zero" in options:

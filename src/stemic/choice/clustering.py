@@ -19,6 +19,7 @@ from stemic.model.specification import NodeSpec, make_node
 _CHANCE = 1e-4  # of an accident that would pass for clustering. Every column is tried.
 _LEAST_CLUSTERS = 10  # fewer are better taken as a category
 _LEAST_RATIO = 2.0  # of variances between and within, below which clusters hardly matter
+_LONGEST_SCALE = 20  # so few numbers in no order are more likely a measurement
 _MOST_JUDGED = 5  # columns whose values are compared across a grouping
 
 
@@ -108,7 +109,7 @@ def _grouping(series: pd.Series) -> np.ndarray | None:
         return None
     # A measurement, unlike a label, leaves the rows in no order.
     is_in_blocks = np.count_nonzero(np.diff(codes)) < 2 * len(labels)
-    is_even = np.bincount(codes).min() > 1
+    is_even = np.bincount(codes).min() > 1 and len(labels) > _LONGEST_SCALE
     return codes if is_in_blocks or is_even or not is_number else None
 
 

@@ -46,6 +46,8 @@ class Request:
         Terms that it has in any case.
     room
         The most coefficients for main effects.
+    is_restrained
+        Whether a larger node separated, so that it takes only the main effects that it must.
     may_integrate
         Whether it is worth slow terms, as the outcome's node is.
     is_gaussian
@@ -60,6 +62,7 @@ class Request:
     room: float
     is_gaussian: bool
     may_integrate: bool = False
+    is_restrained: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,23 +81,31 @@ class Drafter:
     may_integrate: bool  # whether terms may take away the closed form
 
     def draft(self, request: Request, is_curved: bool) -> Draft:
-        effects = self.main_effects(request)
-        if not is_curved or not effects:
-            return Draft(terms=effects)
-        effects = self.rescaled(request, effects)
+        if not is_curved or request.is_restrained:
+            return Draft(terms=self.main_effects(request))
+        # A column with no slope may yet have a curve, a product or a part in the spread.
+        effects = self.rescaled(request, self.main_effects(request, least_gain=0))
         bends = self.bent(request, effects, [])
-        scale, precisions = (
-            self.spread(request, effects + bends) if request.is_gaussian else ([], 1)
-        )
-        if not scale and not bends:
-            return Draft(terms=effects + bends)
-        weighted = request.equations
+        scale: list[Offer] = []
+        precisions: np.ndarray | float = 1.0
+        if request.is_gaussian:
+            scale, precisions = self.spread(request, effects + bends)
         if scale:
-            weighted = [dataclasses.replace(weighted[0], precisions=precisions)]
-        bends = self.bent(dataclasses.replace(request, equations=weighted), effects, bends)
-        return Draft(terms=effects + bends, scale=scale, precisions=precisions)
+            weighted = dataclasses.replace(request.equations[0], precisions=precisions)
+            request = dataclasses.replace(request, equations=[weighted])
+        if scale or bends:
+            bends = self.bent(request, effects, bends)
+        fit = Stepwise(request.equations, [], effects + bends)
+        linked = [effect for effect in effects if not effect.columns.isdisjoint(request.linked)]
+        fit.backward(
+            lambda offer: _PRICE_OF_MAIN_EFFECT * offer.width * len(request.equations),
+            kept=[*request.required, *linked, *bends],
+        )
+        return Draft(terms=fit.chosen, scale=scale, precisions=precisions)
 
-    def main_effects(self, request: Request) -> list[Offer]:
+    def main_effects(
+        self, request: Request, least_gain: float = _PRICE_OF_MAIN_EFFECT
+    ) -> list[Offer]:
         """Take each earlier column on its first scale, the most telling first, up to the room."""
         covered = {name for offer in request.required for name in offer.columns}
         offers = []
@@ -113,13 +124,13 @@ class Drafter:
         def price(offer: Offer) -> float:
             slopes = offer.width * len(request.equations)
             is_linked = not offer.columns.isdisjoint(request.linked)
-            if offer in separating:
+            if offer in separating or request.is_restrained:
                 return self.penalty * slopes
             if is_linked and not is_crowded:
                 return -1.0
             if not is_linked and offer.cells and not request.is_gaussian:
                 return self.penalty * slopes + self._surcharge(offer, request)
-            return _PRICE_OF_MAIN_EFFECT * slopes
+            return (_PRICE_OF_MAIN_EFFECT if is_crowded else least_gain) * slopes
 
         def allows(offer: Offer, surplus: float) -> bool:
             width = fit.width + offer.width

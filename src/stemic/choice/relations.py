@@ -31,7 +31,8 @@ _CLEAR_OF_ZERO = 0.1  # of its median: a difference that comes lower could be im
 class _Search(enum.Enum):
     SUM = enum.auto()
     PRODUCT = enum.auto()
-    CURVE = enum.auto()  # a parabola or a log of one column
+    FUNCTION = enum.auto()  # the square or the log of one column
+    PARABOLA = enum.auto()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,7 +78,9 @@ def find_relations(
     searches = [(_Search.SUM, [_plain(column) for column in numeric])]
     if not linear_only:
         searches.append((_Search.PRODUCT, [part for c in numeric for part in _logs(c)]))
-        searches.append((_Search.CURVE, [part for c in numeric for part in _functions(c)]))
+        functions = [part for column in numeric for part in _functions(column)]
+        searches.append((_Search.FUNCTION, functions))
+        searches.append((_Search.PARABOLA, [p for p in functions if p.spelling != "log({})"]))
     for search, parts in searches:
         if len(parts) < 2:
             continue
@@ -88,11 +91,14 @@ def find_relations(
                 continue
             apart = {target.column.name, *derived}
             offered = [j for j, part in enumerate(parts) if part.column.name not in apart]
-            most = 1 if search is _Search.CURVE else _MOST_PARTS
+            most = _MOST_PARTS if search in (_Search.SUM, _Search.PRODUCT) else 1
             order = [parts[offered[j]] for j in _forward(gram[np.ix_(*[[*offered, at]] * 2)], most)]
-            if search is _Search.CURVE and order:
-                order = [part for part in parts if part.column is order[0].column]
-            if (members := _exact_subset(target, order)) is None:
+            trials = [order]
+            if most == 1 and order:  # it has found the column, and perhaps not yet the function
+                own = [part for part in parts if part.column is order[0].column]
+                trials = [own] if search is _Search.PARABOLA else [[part] for part in own[1:]]
+            subsets = (_exact_subset(target, trial) for trial in trials)
+            if (members := next(filter(None, subsets), None)) is None:
                 continue
             used = {*kept, *(name for relation in found for name in relation.parts)}
             ways = list(_ways([target, *members], used, search is _Search.PRODUCT))
@@ -219,7 +225,7 @@ def _shortest(value: float, error: float) -> float:
     return next((trial for trial in (0.0, *trials) if abs(trial - value) <= error), value)
 
 
-def _as_sum(target: _Part, parts: list[_Part], fit: _Regression) -> Relation:
+def _as_sum(target: _Part, parts: list[_Part], fit: _Regression) -> Relation | None:
     allowed = _TIDYING_SLACK * fit.spread + 1e-12 * fit.y.std()
     rest = fit.y
     weights = []
@@ -228,6 +234,11 @@ def _as_sum(target: _Part, parts: list[_Part], fit: _Regression) -> Relation:
         error = allowed / math.sqrt(len(parts)) / max(x.std(), np.finfo(float).tiny)
         weights.append(_shortest(_slopes(rest, fit.x[:, j:])[0], error / 2))
         rest = rest - weights[-1] * x
+    # Many parts with odd weights can imitate a total that has a few mistakes.
+    sizes = {f"{abs(weight):.2g}" for weight in weights}
+    is_simple = len(sizes) == 1 or all(2 * weight % 1 == 0 for weight in weights)
+    if len(parts) > 2 and not is_simple and fit.spread > _PRECISION**0.5 * fit.y.std():
+        return None
     constant = _shortest(rest.mean(), _TRUNCATION * allowed)
     addends = [(weight, part.code) for weight, part in zip(weights, parts, strict=True)]
     text = ""

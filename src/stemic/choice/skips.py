@@ -16,6 +16,7 @@ _CHANCE = 1e-5  # that a level's rows are all empty by accident. Many levels and
 _LEAST_ROWS = 5
 _MOST_LEVELS = 6  # of a question that opens others
 _DENIALS = {"0", "no", "n", "false", "never", "none", "non", "nein", "absent", "negative"}
+_SEXES = {"f", "m", "female", "male", "woman", "man", "women", "men", "girl", "boy"}
 _NEAR_ZERO = 0.4  # of the median: an amount that comes so low is 0 for those who have none
 _LEAST_AMOUNTS = 3
 
@@ -39,8 +40,10 @@ class _Blank:
 
     @property
     def is_skip(self) -> bool:
-        """Otherwise it is more like one site of several that did not measure the column."""
-        return self.is_denial or len(self.gate.distinct) == 2
+        """Otherwise it is more like a site or a study that did not measure the column."""
+        words = {str(self.gate.label(level)).strip().lower() for level in self.gate.distinct}
+        is_question = self.gate.levels is None or not words.isdisjoint(_DENIALS | _SEXES)
+        return self.is_denial or (len(words) == 2 and is_question)
 
 
 def with_skip(

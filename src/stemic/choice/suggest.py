@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from stemic.choice.chain import Chain, Style
 from stemic.choice.measures import Kind
 from stemic.choice.mechanisms import Selection, find_selection
@@ -56,8 +58,15 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
         _refill_roughly(chain, style, found["linear"].fit)
     for name, style in styles.items():
         candidate = _elaborate(chain, style, found)
-        found |= {} if candidate is None else {name: candidate}
+        if candidate and all(candidate.fit.model != other.fit.model for other in found.values()):
+            found[name] = candidate
     best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
+    if best.style.restrained:
+        finding = (
+            f"With all their terms, the nodes for {quoted(sorted(best.style.restrained))} "
+            "predicted some rows perfectly (separation), so they keep only the strong ones."
+        )
+        notes.append(remark("smaller model", finding))
     _note_omissions(study, best.fit.model, notes)
     fits = {name: candidate.fit for name, candidate in found.items()}
     if study.expects_new_rows or study.clusters is not None:
@@ -82,6 +91,26 @@ def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
     if fit.spread.flat.size:
         raise StemicError("The data could not determine all its parameters.")
     return fit
+
+
+def _without_separation(
+    chain: Chain, style: Style, model: ModelSpec, most_effort: float
+) -> _Candidate:
+    """Fit a style's model, and again with fewer terms in any node that separates.
+
+    A perfect pattern that outlasts this has strong evidence, and the fit's notes report it.
+    """
+    fit = _fitted(model, chain.study, most_effort)
+    separated = {
+        node
+        for node, term in fit.params.index[np.isinf(fit.bse)]
+        if term not in fit.model.node(node).family.parameters  # which may lie at a limit
+    }
+    if separated - style.restrained:
+        style = dataclasses.replace(style, restrained=style.restrained | separated)
+        if (smaller := chain.model(style)) != model:
+            fit = _fitted(smaller, chain.study, most_effort)
+    return _Candidate(style=style, fit=fit)
 
 
 def _imputed(fit: Fitted, chain: Chain) -> Values:
@@ -113,14 +142,14 @@ def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
         if model in failures:
             continue
         try:
-            fit = _fitted(model, chain.study, _MOST_EFFORT)
+            candidate = _without_separation(chain, style, model, _MOST_EFFORT)
         except StemicError as error:
             failures[model] = error
             continue
         if failures:
             finding = f"The model was made smaller, with {_limits_of(style)}."
             notes.append(doubt("smaller model", finding, str(next(iter(failures.values())))))
-        return _Candidate(style=style, fit=fit)
+        return candidate
     raise StemicError(f"Not even the smallest model could be fitted. {failures[model]}")
 
 
@@ -166,7 +195,7 @@ def _elaborate(chain: Chain, style: Style, found: dict[str, _Candidate]) -> _Can
             return None
         tried.add(model)
         try:
-            return _Candidate(style=each, fit=_fitted(model, chain.study, affordable))
+            return _without_separation(chain, each, model, affordable)
         except StemicError:
             continue
     return None

@@ -17,8 +17,9 @@ from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, doubt, doubt_if, remark
 from stemic.formula.expressions import evaluate
 from stemic.model.design_matrix import Designer
-from stemic.model.frames import Schema, find_label, is_missing, labels_of
-from stemic.model.recording import one_factor, read_condition
+from stemic.model.frames import Schema, find_label, is_missing, labels_of, refuse
+from stemic.model.limits import read_limits
+from stemic.model.recording import one_factor, read_condition, read_limit_pair
 
 MAX_COLUMNS = 300  # beyond this, the limit on parameters leaves each too few predictors
 _MOST_COMBINATIONS = 30  # of missing levels in an average row, each of which every pass visits
@@ -103,6 +104,14 @@ def _as_ruled(column: Column, ruling: Measure, frame: pd.DataFrame) -> Column:
     if ruling.kind in (Kind.NUMBER, Kind.DERIVED) and "digits" not in ruling.options:
         digits = digits_of(column.distinct) if len(column.distinct) else None
         ruling = ruling if digits is None else ruling.with_options("", digits=digits)
+    for option in ("bounds", "clipped"):
+        if (pair := ruling.options.get(option)) is not None:
+            limits = read_limit_pair(option, pair)
+            lower, upper = read_limits(limits, Schema().read(frame, limits.columns), len(frame))
+            outside = (column.values < lower) | (column.values > upper)
+            outside &= column.values != ruling.options.get("otherwise")
+            remedy = "Widen the limits, or set impossible values to missing."
+            refuse(column.name, outside, column.values, f"outside {option}={pair!r}", remedy)
     if (where := ruling.options.get("where")) is not None:
         schema = Schema()
         factor = read_condition("where", where).factor
