@@ -271,7 +271,8 @@ def _as_product(target: _Part, parts: list[_Part], fit: _Regression) -> Relation
     # Logs are blind to signs and to zeros.
     if (~(gaps < _ROUGH * np.nanstd(target.column.values))).mean() > _TYPING_ERRORS:
         return None
-    if any(p < 0 and x.column.distinct[0] <= 0 for x, p in zip(parts, powers, strict=True)):
+    need_positive = (powers < 0) | (powers % 1 != 0)
+    if need_positive[[part.column.distinct[0] <= 0 for part in parts]].any():
         return None
     factors = [
         (power, part.code if abs(power) == 1 else f"{part.code} ** {abs(power):g}")

@@ -21,6 +21,7 @@ from stemic.formula.parsing import Factor, Formula
 from stemic.model.clusters import Clusters
 from stemic.model.design_matrix import declared_categories
 from stemic.model.frames import check_frame, find_label, labels_of
+from stemic.model.recording import one_factor
 from stemic.model.survey import SurveyDesign
 from stemic.model.units import Weighting, read_units, weighting_columns
 from stemic.regression.specification import RegressionSpec
@@ -101,16 +102,21 @@ class Study:
         return ("Poisson", "NegativeBinomial") if self.analysis.family == "poisson" else ()
 
     def shapes_for_analysis(self, shapes: list[Shape]) -> list[Shape]:
-        """The shapes that the analysis leaves a column, if it has a say."""
+        """The shapes that the analysis and any formulas leave a column, if they have a say."""
         column = shapes[0].column
-        if self.analysis is None or self.required is None:
-            return []
-        if column.name == self.outcome and not column.options.keys() & {"zero", "otherwise"}:
+        has_masses = column.options.keys() & {"zero", "otherwise"}
+        if self.analysis is not None and column.name == self.outcome and not has_masses:
             own = "LogNormal" if self.analysis.logged else "Normal"
             return [shape for shape in shapes if shape.family == own]
-        if any(_must_be_positive(column.name, factor) for factor in self.required.factors):
+        if any(_must_be_positive(column.name, factor) for factor in self._factors):
             return shapes[-1:] if column.options.keys() - {"digits"} else shapes[1:]
         return []
+
+    @functools.cached_property
+    def _factors(self) -> list[Factor]:
+        formulas = [column.options.get("formula") for column in self.table.columns.values()]
+        analysed = self.required.factors if self.required else ()
+        return [*analysed, *map(one_factor, filter(None, formulas))]
 
 
 def as_regression(analysis: RegressionSpec | str | None) -> RegressionSpec | None:
@@ -270,6 +276,9 @@ def _must_be_positive(
         case ("call", function, (first, *_), _):
             parts = [first]
             argument = first if function in functions else None
+        case ("pow", base, ("const", power)):
+            parts = [base]
+            argument = base if power % 1 or power < 0 else None
         case (operator, *parts):
             argument = parts[1] if operator == "div" else None
     if argument is not None and name in dataclasses.replace(factor, syntax=argument).columns:
