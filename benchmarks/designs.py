@@ -52,12 +52,11 @@ def six_covariates(rng, n):
     )
 
 
-def normal_table(rows, columns):
-    """Correlated normal columns, half of them 15% missing, and their joint normal model."""
+def normal_table(rows, columns, share=0.15):
+    """Correlated normal columns, half of them missing a share, and their joint normal model."""
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))).add_prefix(
-        "x"
-    )
+    shared = rng.normal(size=rows)
+    frame = pd.DataFrame({f"x{j}": shared + rng.normal(size=rows) for j in range(columns)})
     incomplete, complete = frame.columns[: columns // 2], frame.columns[columns // 2 :]
     model = st.Model(st.MultivariateNormal(f"{' + '.join(incomplete)} ~ {' + '.join(complete)}"))
-    return hide(rng, frame, **dict.fromkeys(incomplete, 0.15)), model
+    return hide(rng, frame, **dict.fromkeys(incomplete, share)), model

@@ -1,4 +1,4 @@
-# Usage: Rscript peers.R TASK DATA.csv. Prints the median seconds of the task, without loading.
+# Usage: Rscript peers.R TASK DATA.csv. Prints the task's processor seconds, without loading.
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2], stringsAsFactors = TRUE)
 set.seed(1)
@@ -14,6 +14,14 @@ norm <- function(data, m) mice::mice(data, m = m, method = "norm", printFlag = F
 tasks <- list(
   mice_20 = function() mice::complete(norm(data, 20), "all"),
   mice_5 = function() mice::complete(norm(data, 5), "all"),
+  mice_default = function() mice::complete(mice::mice(data, m = 20, printFlag = FALSE), "all"),
+  mice_pan = function() {
+    predictors <- 3 * mice::make.predictorMatrix(data)  # each with its cluster's mean
+    predictors[-1, 1] <- -2  # the first column is the cluster
+    method <- c("", rep("2l.pan", ncol(data) - 1))
+    sets <- mice::mice(data, 20, method, predictors, printFlag = FALSE)
+    mice::complete(sets, "all")
+  },
   amelia_5 = function() Amelia::amelia(data, m = 5, p2s = 0),
   smcfcs_20 = function() {
     data$diabetes <- as.integer(data$diabetes == "pos")
@@ -30,10 +38,12 @@ tasks <- list(
   }
 )
 
-for (package in c("mice", "Amelia", "smcfcs", "lavaan", "glmnet")) loadNamespace(package)
+needs <- list(mice_pan = "pan", amelia_5 = "Amelia", smcfcs_20 = "smcfcs", lavaan = "lavaan",
+              mice_glmnet = "glmnet")
+for (package in c("mice", needs[[arguments[1]]])) loadNamespace(package)
 # Without invisible(), capture.output() would print the result, and that would be timed too.
 quietly <- function(task) capture.output(invisible(suppressWarnings(task())))
-once <- function() system.time(quietly(tasks[[arguments[1]]]))[["elapsed"]]
+once <- function() sum(system.time(quietly(tasks[[arguments[1]]]))[c("user.self", "sys.self")])
 seconds <- once()
-if (seconds < 5) seconds <- median(replicate(3, once()))
+if (seconds < 5) seconds <- min(seconds, once())  # a first run also compiles R's byte code
 cat(seconds)

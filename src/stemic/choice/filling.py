@@ -13,6 +13,7 @@ from stemic.core.errors import quoted
 from stemic.core.notes import Note, doubt
 from stemic.estimation.fitted import Fitted
 from stemic.imputation.completion import Completer
+from stemic.imputation.expected_gaps import ExpectedGaps
 from stemic.imputation.new_rows import bind_new, expectations, levels_of
 from stemic.model.frames import Values, is_missing, read_numbers
 
@@ -22,10 +23,11 @@ def fill_from_fit(
 ) -> pd.DataFrame:
     """Fill the columns that have a node. The frame's columns are labelled by text."""
     binding = bind_new(fit, frame, unmeasured)
+    expected_gaps = ExpectedGaps(fit, binding, root)
 
     def expected_in(gaps: np.ndarray, name: str) -> np.ndarray:
         if fit.model.cluster is None:
-            return expectations(fit, frame[gaps], name, unmeasured, root)
+            return expected_gaps.of(name, gaps)
         return expectations(fit, frame, name, unmeasured, root)[:, gaps]  # given all of a cluster
 
     modes: Values = {}

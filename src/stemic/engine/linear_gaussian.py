@@ -20,7 +20,12 @@ from stemic.engine.kernels.condensed import (
     expect_products,
     run_normal_chain,
 )
-from stemic.engine.kernels.joint_normal import Workspace, draw_normal_rows, integrate_normal_rows
+from stemic.engine.kernels.joint_normal import (
+    Workspace,
+    describe_normal_rows,
+    draw_normal_rows,
+    integrate_normal_rows,
+)
 from stemic.engine.kernels.sample import Newton
 from stemic.engine.normal_information import Moments, pairs
 from stemic.engine.normal_plan import linear_gaussian_nodes, plan_part, plan_runs, without
@@ -34,10 +39,10 @@ _NO_SUBJECTS = np.zeros(0, dtype=np.int64)  # which tells the kernels to take ex
 
 
 def plan_problem(
-    *, program: Program, structure: Structure, states: RowStates, **others: Any
+    *, for_fitting: bool, program: Program, structure: Structure, states: RowStates, **others: Any
 ) -> Problem:
     """Return the kind of `Problem` that suits these arguments of one."""
-    nodes = linear_gaussian_nodes(program, structure, states)
+    nodes = linear_gaussian_nodes(program, structure, states, for_fitting)
     kind = functools.partial(LinearGaussianProblem, nodes) if nodes else Problem
     return kind(program=program, structure=structure, states=states, **others)
 
@@ -98,19 +103,20 @@ class LinearGaussianProblem(Problem):
         return self._local.workspace
 
     def condensed(self, weights: np.ndarray) -> Reference[Condensed]:
-        """Condense the table under these weights, unless this thread has just done so."""
-        last_weights, last = getattr(self._local, "condensed", ((), None))
-        if last is not None and np.array_equal(weights, last_weights):
-            return last
-        runs = self._runs.target
-        width = len(self._part.slots)
-        data = Condensed(
-            rows=np.zeros((runs.first_condensed[-1], width)),
-            length=np.zeros(len(runs.pattern), dtype=np.int64),
-            weight=np.zeros(len(runs.pattern)),
-            recorded=np.empty((width, width)),
-        )
-        reference = Reference(data)
+        """Condense the table under these weights, unless this thread has just done so.
+
+        The thread's next call overwrites the result.
+        """
+        local = self._local
+        if not hasattr(local, "condensed"):
+            local.condensed = Reference(Condensed(self._runs.target, len(self._part.slots)))
+            local.weights = None
+        reference = local.condensed
+        if (key := weights.tobytes()) == local.weights:
+            return reference
+        local.weights = None  # in case of an interruption
+        data = reference.target
+        width = len(data.recorded)
 
         def condense(span: tuple[int, int]) -> None:
             block = np.empty((width, max(width, _ROWS_PER_REFLECTION)))
@@ -119,7 +125,7 @@ class LinearGaussianProblem(Problem):
 
         for_each(condense, self._spans_of_runs)
         np.matmul(data.rows.T, data.rows, out=data.recorded)
-        self._local.condensed = (weights.copy(), reference)
+        local.weights = key
         return reference
 
     @functools.cached_property
@@ -207,6 +213,12 @@ class LinearGaussianProblem(Problem):
         draw_normal_rows(self.workspace(theta), self.table, self._pattern_in_part, rows, seed, out)
         return out
 
+    def marginal_laws(self, theta: np.ndarray) -> dict[int, np.ndarray]:
+        """For each of the part's cells, its mean and deviation in the rows that lack it."""
+        out = np.zeros((len(self._part.cells), 2, len(self.table)))
+        describe_normal_rows(self.workspace(theta), self.table, self._pattern_in_part, out)
+        return dict(zip(self._part.cells.tolist(), out, strict=True))
+
     def chain(
         self,
         theta: np.ndarray,
@@ -220,12 +232,13 @@ class LinearGaussianProblem(Problem):
             runs = self._runs.target
             by_row = np.bincount(rows[weights > 0], minlength=len(self.table))
             subjects = np.add.reduceat(by_row[runs.order], runs.first[:-1])
-        data = self.condensed(np.bincount(rows, weights, len(self.table)))
+        weights_by_row = np.bincount(rows, weights, len(self.table))
         others = None
         if self._has_other_nodes and (free & ~self._in_part).any():
             others = super().chain(theta, free & ~self._in_part, rows, weights, exact)
 
         def run_part(start: np.ndarray, seed: int, trace: np.ndarray) -> None:
+            data = self.condensed(weights_by_row)
             work = self.workspace(start)
             work.target.free[:] = free
             per_call = max(_ROWS_PER_CALL // len(data.target.rows), 1)

@@ -20,10 +20,13 @@ from stemic.engine.structure import Structure, read_by_limits, union
 # Those are better left to the general path, unless they are small anyway.
 _MOST_MOMENTS_PER_ENTRY = 12
 _FEW_MOMENTS = 2_000_000
+_MOST_PRODUCTS = 10**8  # rows that are not fitted need no moments, but only room for a chain
 _LONGEST_RUN = 2**16  # so that the rows of one pattern can be shared among threads
 
 
-def linear_gaussian_nodes(program: Program, structure: Structure, states: RowStates) -> list[int]:
+def linear_gaussian_nodes(
+    program: Program, structure: Structure, states: RowStates, for_fitting: bool
+) -> list[int]:
     """Return the part's nodes, or none if there is nothing to gain by taking them apart."""
     if structure.target is not None:
         return []
@@ -49,6 +52,8 @@ def linear_gaussian_nodes(program: Program, structure: Structure, states: RowSta
     if not cells and len(chosen) < len(nodes):
         return []
     columns = len({slot for index in chosen for slot in _slots_of(nodes[index], program)})
+    if not for_fitting:
+        return sorted(chosen) if len(chosen) * columns**2 <= _MOST_PRODUCTS else []
     moments = max(cells**2, len(chosen)) * columns**2
     affordable = max(_MOST_MOMENTS_PER_ENTRY * len(program.slots) ** 2, _FEW_MOMENTS)
     return sorted(chosen) if moments <= affordable else []

@@ -6,6 +6,7 @@ has a second number here, after all the first ones, and a pattern drops one of t
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,7 +24,15 @@ from stemic.engine.program import (
     Program,
 )
 from stemic.engine.quadrature_rules import choose_levels
-from stemic.engine.structure import Structure, bits, mask_of, read_by_limits, readings, union
+from stemic.engine.structure import (
+    Reading,
+    Structure,
+    bits,
+    mask_of,
+    read_by_limits,
+    readings,
+    union,
+)
 
 _LARGEST_ENUMERATED_COUNT = 100  # past this, a count is smooth enough to treat as continuous
 _COUNT_TAIL = 10  # how far a count's sum typically runs past the largest value observed
@@ -51,8 +60,10 @@ class Planner:
         self._gram_slots = self._least_squares_slots()
 
         # [node]: the cells that it reads, and those that it reads in its scale or shape.
-        self._readings = readings(program, structure) * 2
+        each_reads = readings(program, structure)
+        self._readings = each_reads * 2
         self._reads = [union(each.cells for each in node) for node in self._readings]
+        self._parameters = [list(map(_parameters_by_cell, node)) for node in each_reads] * 2
         self._shape_reads = [
             union(each.cells for each in node if not each.predictor.location)
             for node in self._readings
@@ -350,11 +361,22 @@ class Planner:
         """List each predictor's parameters whose columns read `cells`, and then the lists' ends."""
         if (node, cells) not in self._known_columns:
             bounds = [len(self._items)]
-            for reading in self._readings[node]:
-                self._items += [p for p, reads in reading.columns.items() if reads & cells]
+            for reading, parameters in zip(
+                self._readings[node], self._parameters[node], strict=True
+            ):
+                reading_cells = (parameters[cell] for cell in bits(cells & reading.cells))
+                self._items += sorted(set().union(*reading_cells))
                 bounds.append(len(self._items))
             self._known_columns[node, cells] = self._append(bounds)
         return self._known_columns[node, cells]
+
+
+def _parameters_by_cell(reading: Reading) -> dict[int, list[int]]:
+    parameters = defaultdict(list)
+    for parameter, cells in reading.columns.items():
+        for cell in bits(cells):
+            parameters[cell].append(parameter)
+    return parameters
 
 
 def _containing(masks: list[int], member: int) -> int:

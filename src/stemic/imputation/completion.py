@@ -102,8 +102,10 @@ class Completer:
         drawn = {name: data.values[name][rows] for name in data.rewritten - drawn.keys()} | drawn
         for node in self._binding.model.latent:  # new rows may have a column of the same name
             drawn.pop(node.column, None)
-        index = self._binding.frame.index.take(rows) if keep_index else pd.RangeIndex(len(rows))
         are_all = len(rows) == len(self._frame) and (rows[1:] > rows[:-1]).all()
+        index = self._binding.frame.index if keep_index else pd.RangeIndex(len(rows))
+        if keep_index:
+            index = index.copy() if are_all else index.take(rows)
         columns = {}
         for place, (name, cells) in enumerate(self._cells.items()):
             if name in drawn:

@@ -129,7 +129,14 @@ def expectations(
     notes: list[Note] = []
     rows = with_fitted_rows(fit, read_new(fit, data, unmeasured), notes)
     warn_of_doubts(notes)
-    new = slice(len(data))
+    return expectations_of_rows(fit, rows, column, root, wanted=len(data))
+
+
+def expectations_of_rows(
+    fit: Fitted, rows: Dataset, column: str, root: int, wanted: int | None = None
+) -> np.ndarray:
+    """Do that for rows that have been read, or for the first few, given all the rest."""
+    new = slice(wanted)
     results = []
     levels: list[float | None] = [number for _, number in levels_of(fit, column)]
     for level in levels or [None]:
@@ -138,8 +145,8 @@ def expectations(
         at = problem.integrate(fit.theta, rules, kernel_seed(stream(root)))
         if not (known := np.isfinite(at.rows + at.means)[new]).all():
             raise StemicError(
-                f"Row {data.index[np.argmin(known)]!r} is far out of range under the model, and "
-                "cannot be predicted. Check its values."
+                f"Row {rows.frame.index[np.argmin(known)]!r} is far out of range under the model, "
+                "and cannot be predicted. Check its values."
             )
         results.append(np.where(rows.unasked.get(column, False), np.nan, at.means)[new])
     return np.array(results)

@@ -29,6 +29,7 @@ MOST_FAILURES = 0.2
 _FIRST_CHECK = 30  # resamples, after which a run that is plainly failing ends early
 _PLAINLY_FAILING = 0.6  # of those; a run that would pass gets there less than once in 10⁶
 _CHUNK_SECONDS = 0.4  # long beside the cost of sending a chunk, and short for Ctrl-C
+_TOGETHER = 64  # resamples at most. A chunk is short, so it holds so many only if they are small.
 _SMALLEST_CHUNK = 1 / 16  # of a full one
 _CHUNKS_IN_BATCH = 4  # for each worker, where a backend returns nothing until all are done
 _CRITERION_DIGITS = 2  # a refit is no more exact, and a tie goes to the better full-data fit
@@ -45,7 +46,10 @@ class Outcome:
     warning: str | None = None
 
 
-Task = Callable[[int], Outcome]
+# A resample's work yields None between its stages, and then its outcome. Several resamples go
+# through each stage together, since small ones otherwise spend much time refilling the cache.
+Stages = Iterator[Outcome | None]
+Task = Callable[[int], Stages]
 
 
 class BootstrapFirst:
@@ -72,18 +76,21 @@ class BootstrapFirst:
         self._resamples = resamples
         self._labels = labels
 
-    def __call__(self, index: int) -> Outcome:
+    def __call__(self, index: int) -> Stages:
         units = self._runners[0].units
         chosen, rng = self._resamples.draw(index)
         rows = units.subjects[units.subjects_of(chosen)]
+        yield None
         winner, theta = self._refit(rows, rng)
         runner = self._runners[winner]
         analyses = []
         for _ in range(self._m):
+            yield None
             drawn = self._samplers[winner](theta, rows, kernel_seed(rng))
+            yield None
             analyses.append(runner.run_resample(rows, drawn, self._labels))
         absent = runner.rare_levels.absent_from(rows)
-        return Outcome(analyses=tuple(analyses), winner=winner, absent=absent)
+        yield Outcome(analyses=tuple(analyses), winner=winner, absent=absent)
 
     def _refit(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[int, np.ndarray]:
         if len(self._refitters) == 1:
@@ -115,13 +122,14 @@ class ImputeFirst:
         self._labels = labels
         self._last: tuple[int, Values] = (-1, {})  # one attribute, since threads share it
 
-    def __call__(self, index: int) -> Outcome:
+    def __call__(self, index: int) -> Stages:
         chosen, _ = self._resamples.draw(index)
         picks = self._units.subjects_of(chosen)
         rows = self._units.subjects[picks]
         drawn = {name: values[picks] for name, values in self._imputed(index // self._b).items()}
+        yield None
         analysis = self._runner.run_resample(rows, drawn, self._labels)
-        return Outcome(analyses=(analysis,), absent=self._runner.rare_levels.absent_from(rows))
+        yield Outcome(analyses=(analysis,), absent=self._runner.rare_levels.absent_from(rows))
 
     def _imputed(self, j: int) -> Values:
         held, drawn = self._last
@@ -134,17 +142,31 @@ class ImputeFirst:
 def _run_chunk(task: Task, indices: range) -> list[Outcome]:
     outcomes = []
     with one_blas_thread(), collected_warnings() as caught:
-        for index in indices:
+        for start in range(0, len(indices), _TOGETHER):
+            outcomes += _run_together(task, indices[start : start + _TOGETHER], caught)
+    return outcomes
+
+
+def _run_together(task: Task, indices: range, caught: list[Warning]) -> list[Outcome]:
+    """Take resamples through their stages in turn. Each keeps its error and its first warning."""
+    running = {index: task(index) for index in indices}
+    outcomes: dict[int, Outcome] = {}
+    warned: dict[int, str] = {}
+    while running:
+        for index, stages in list(running.items()):
             try:
-                outcome = task(index)
+                outcome = next(stages)
             except Exception as error:
                 outcome = Outcome(error=error)
             if caught:
-                first = f"{type(caught[0]).__name__}: {str(caught[0]).strip()}"
-                outcome = replace(outcome, warning=first)
+                warned.setdefault(index, f"{type(caught[0]).__name__}: {str(caught[0]).strip()}")
                 caught.clear()
-            outcomes.append(outcome)
-    return outcomes
+            if outcome is not None:
+                outcomes[index] = outcome
+                del running[index]
+    for index, warning in warned.items():
+        outcomes[index] = replace(outcomes[index], warning=warning)
+    return [outcomes[index] for index in indices]
 
 
 def _run_remote(task: Task, indices: range) -> list[Outcome]:

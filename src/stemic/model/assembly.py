@@ -41,6 +41,7 @@ class Assembler:
 
     def __init__(self, layout: Layout, data: Dataset, for_fitting: bool) -> None:
         self._model = layout.model
+        self._for_fitting = for_fitting
         self._rows = len(data.frame)  # before the clusters' own
         self._clusters = None if layout.model.cluster is None else data.units.clusters
         if self._clusters is not None:
@@ -151,7 +152,9 @@ class Assembler:
             column, level = ("col", target[0]), target[1]
             measure = self._resolver.resolve(column if level is None else ("is", column, level))
         structure = self._structure(measure)
-        make: Callable[..., Problem] = plan_problem
+        make: Callable[..., Problem] = functools.partial(
+            plan_problem, for_fitting=self._for_fitting
+        )
         if self._clusters is not None:
             make = functools.partial(ClusteredProblem, grouping=self._grouping())
         return make(

@@ -4,6 +4,7 @@ The engine works with centred and scaled columns and unconstrained parameters, s
 shifted or scaled by 10⁹ gives the same fit.
 """
 
+import bisect
 import functools
 import itertools
 from dataclasses import dataclass
@@ -64,7 +65,13 @@ class Parameters:
     @functools.cached_property
     def index(self) -> pd.MultiIndex:
         shown = list(itertools.compress(self.labels, self.visible))
-        return pd.MultiIndex.from_tuples(shown, names=["node", "term"])
+        levels = [sorted({label[depth] for label in shown}) for depth in (0, 1)]
+        codes = [
+            [bisect.bisect_left(level, label[depth]) for label in shown]
+            for depth, level in enumerate(levels)
+        ]
+        # As `from_tuples` would give it, in a fraction of the time.
+        return pd.MultiIndex(levels, codes, names=["node", "term"], verify_integrity=False)
 
     def locate(self, node: str) -> tuple[Block, slice]:
         names = [block.node.name for block in self.blocks]

@@ -86,6 +86,8 @@ class Transformation:
             opened = np.clip(opened, -_LARGEST_LOG, _LARGEST_LOGIT)
         elif math.isfinite(self.lower) or math.isfinite(self.upper):
             opened = np.clip(opened, -_LARGEST_LOG, _LARGEST_LOG)
+        else:
+            return opened
         plain = Transformation(self.lower, self.upper)
         return evaluate(plain.inverse(("col", "link")), {"link": opened})
 

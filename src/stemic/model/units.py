@@ -67,7 +67,7 @@ class Units:
                 "predictors."
             )
 
-    @property
+    @functools.cached_property
     def n(self) -> int:
         """The sample size of the information criteria."""
         return int(self.frequencies.sum())

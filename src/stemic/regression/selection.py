@@ -42,6 +42,22 @@ class Terms:
     def allowed(self, subsets: np.ndarray) -> np.ndarray:
         return subsets[(self.closed(subsets) == subsets).all(axis=1)]
 
+    def groups(self, usable: np.ndarray) -> Groups:
+        """The lasso's groups of some columns. Each unpenalised column is a group of its own."""
+        if (key := usable.tobytes()) not in self._groups:
+            used = np.flatnonzero(usable)
+            owners = self.owner[used]
+            unpenalised = self.kept[owners]
+            firsts = np.flatnonzero(unpenalised | (owners != np.concatenate([[-1], owners[:-1]])))
+            self._groups[key] = Groups(
+                used=used, starts=np.append(firsts, len(used)), unpenalised=unpenalised[firsts]
+            )
+        return self._groups[key]
+
+    @functools.cached_property
+    def _groups(self) -> dict[bytes, Groups]:
+        return {}
+
     @functools.cached_property
     def subsets(self) -> np.ndarray:
         optional = np.flatnonzero(~self.kept)
@@ -111,14 +127,7 @@ class Selector:
 
     def path(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the lasso's penalties, log-likelihoods and standardised coefficients."""
-        used = np.flatnonzero(self.usable)
-        owners = self.terms.owner[used]
-        unpenalised = self.terms.kept[owners]
-        # Each unpenalised column is a group of its own.
-        firsts = np.flatnonzero(unpenalised | (owners != np.concatenate([[-1], owners[:-1]])))
-        groups = Groups(
-            used=used, starts=np.append(firsts, len(used)), unpenalised=unpenalised[firsts]
-        )
+        groups = self.terms.groups(self.usable)
         covariance = self.table.gram / self.n
         if self.intercept:
             covariance = covariance - covariance[0] * covariance[:, :1]

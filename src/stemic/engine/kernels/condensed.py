@@ -36,14 +36,20 @@ class Runs:
     first_condensed: np.ndarray  # [run]: where its condensed rows start
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(init=False)
 class Condensed:
-    """Weighted rows, with 0 in their holes. All starts at zero."""
+    """Weighted rows, with 0 in their holes."""
 
     rows: np.ndarray
     length: np.ndarray  # [run]: how many of them it has
     weight: np.ndarray  # [run]: the total of its real rows
     recorded: np.ndarray  # the cross-products of `rows`
+
+    def __init__(self, runs: Runs, columns: int) -> None:
+        self.rows = np.empty((runs.first_condensed[-1], columns))
+        self.length = np.empty(len(runs.pattern), dtype=np.int64)
+        self.weight = np.empty(len(runs.pattern))
+        self.recorded = np.empty((columns, columns))
 
 
 @lean_kernel
@@ -60,7 +66,10 @@ def condense_runs(
     part = work.part
     width = len(part.slots)
     for run in range(span[0], span[1]):
-        target = out.rows[runs.first_condensed[run] :]
+        target = out.rows[runs.first_condensed[run] : runs.first_condensed[run + 1]]
+        for row in range(len(target)):
+            fill(target[row], 0.0, width)
+        out.weight[run] = 0.0
         pattern = runs.pattern[run]
         held = 0
         count = 0

@@ -135,10 +135,18 @@ def find_axes(state: State, group: Group) -> None:
 
 
 @leaf
-def log_density_along_axes(state: State, group: Group, t: np.ndarray) -> float:
-    """The group's log-density at `t` on the active axes, if no other cell has moved since."""
+def has_only_axes(group: Group) -> bool:
+    """Whether, given the enumerated cells, all that is left to integrate is the active axes."""
+    return group.linear > 0 and group.nonlinear + group.sampled == 0
+
+
+@leaf
+def log_integrand_along_axes(state: State, group: Group, t: np.ndarray) -> float:
+    """The integrand of such a group at `t`, for which the cells need not be put in the row."""
     law = state.gaussian
-    total = law.log_peak - 0.5 * dot(t, t, group.active)
+    total = law.log_volume + law.log_peak
+    for axis in range(group.active):
+        total -= 0.5 * t[axis] * t[axis]
     position = signed(group.gaussians)
     for k in range(group.gaussians, group.size):
         index = index_at(state, group, k)

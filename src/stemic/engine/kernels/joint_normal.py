@@ -234,3 +234,19 @@ def draw_normal_rows(
         fill_holes(work, noisy=True)
         for cell in range(len(cells)):
             out[cells[cell], i] = work.row[cell]
+
+
+@lean_kernel
+def describe_normal_rows(
+    work: Workspace, table: np.ndarray, patterns: np.ndarray, out: np.ndarray
+) -> None:
+    """Put each hole's conditional mean and deviation in out[cell of the part, :, row]."""
+    load_precision(work)
+    for i in range(len(table)):
+        factor_holes(work, patterns[i])
+        _gather(work, table[i])
+        fill_holes(work, noisy=False)
+        find_covariance(work)
+        for a in range(work.size):
+            out[work.holes[a], 0, i] = work.row[work.holes[a]]
+            out[work.holes[a], 1, i] = math.sqrt(work.scatter[a, a])

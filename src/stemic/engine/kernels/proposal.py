@@ -10,7 +10,12 @@ import numpy as np
 
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.density import cell_at, log_density, possible
-from stemic.engine.kernels.gaussian import condition, log_density_along_axes, set_linear
+from stemic.engine.kernels.gaussian import (
+    condition,
+    has_only_axes,
+    log_integrand_along_axes,
+    set_linear,
+)
 from stemic.engine.kernels.linalg import (
     backward,
     copy,
@@ -53,10 +58,13 @@ def dimension(group: Group) -> int:
 
 @on_demand
 def log_integrand(state: State, group: Group, t: np.ndarray, rounded: bool) -> float:
-    """Place the cells at `t` and return the log-density there, with inactive axes integrated out.
+    """Return the log-density at `t`, with inactive axes integrated out.
 
+    The cells are left there, unless the group `has_only_axes`.
     Counts that are not `rounded` turn a staircase into a slope that Newton's method can climb.
     """
+    if has_only_axes(group):
+        return possible(log_integrand_along_axes(state, group, t))
     law = state.gaussian
     total = 0.0
     for i in range(group.nonlinear):
@@ -70,15 +78,12 @@ def log_integrand(state: State, group: Group, t: np.ndarray, rounded: bool) -> f
         state.row[cell.slot] = value
     if group.linear:
         total += law.log_volume
-        if group.nonlinear + group.sampled:
-            condition(state, group, group.gaussians, same_precision=True)
+        condition(state, group, group.gaussians, same_precision=True)
         for c in range(group.linear):
             value = law.mean[c]
             for j in range(group.active):
                 value += law.axes[j, c] * t[group.nonlinear + j]
             set_linear(state, group, c, value)
-        if group.nonlinear + group.sampled == 0:
-            return possible(total + log_density_along_axes(state, group, t))
     return possible(total + log_density(state, group, 0))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.density import cell_at, cell_count, possible
-from stemic.engine.kernels.gaussian import find_axes
-from stemic.engine.kernels.linalg import backward, exponentiate, fill, log_add
+from stemic.engine.kernels.gaussian import find_axes, has_only_axes, log_integrand_along_axes
+from stemic.engine.kernels.linalg import backward, copy, exponentiate, fill, log_add
 from stemic.engine.kernels.proposal import (
     dimension,
     estimate_probabilities,
@@ -33,17 +33,48 @@ _ROUGH_SUM = 5.0  # points so far below a running log total cannot affect those 
 _HERMITE_CONVERGENCE = 1.5
 
 
-@step
+@leaf
 def _add_point(state: State, group: Group, log_weight: float, replicate: int) -> None:
-    """Record the row's cells."""
+    """Evaluate and record the proposal's point, or leave that to `_evaluate_along_axes`."""
     rule = state.quadrature
     point = rule.size
-    for position in range(cell_count(group)):
-        rule.points[point, position] = state.row[cell_at(state, group, position).slot]
-    rule.weights[point] = possible(log_weight)
+    if has_only_axes(group):
+        for i in range(group.active):
+            rule.points[point, i] = state.proposal.point[i]
+        rule.weights[point] = log_weight
+    else:
+        log_weight += log_integrand(state, group, state.proposal.point, rounded=True)
+        for position in range(cell_count(group)):
+            rule.points[point, position] = state.row[cell_at(state, group, position).slot]
+        rule.weights[point] = possible(log_weight)
     rule.replicates[point] = replicate
     rule.combinations[point] = rule.combination
     rule.size = point + 1
+
+
+@on_demand
+def _evaluate_along_axes(state: State, group: Group, start: int) -> None:
+    """Weigh the points from `start` on, and put cells in place of their coordinates.
+
+    Short loops over all the points let the processor work on several at once.
+    """
+    rule = state.quadrature
+    law = state.gaussian
+    for point in range(start, rule.size):
+        log_weight = log_integrand_along_axes(state, group, rule.points[point])
+        rule.weights[point] = possible(rule.weights[point] + log_weight)
+    t = state.proposal.point
+    for point in range(start, rule.size):
+        copy(rule.points[point], t, group.active)
+        for c in range(group.linear):
+            value = law.mean[c]
+            for j in range(group.active):
+                value += law.axes[j, c] * t[j]
+            rule.points[point, group.enumerated + c] = value
+    for position in range(group.enumerated):
+        level = state.row[cell_at(state, group, position).slot]
+        for point in range(start, rule.size):
+            rule.points[point, position] = level
 
 
 @leaf
@@ -51,14 +82,13 @@ def _room(state: State) -> int:
     return len(state.quadrature.weights) - state.quadrature.size
 
 
-@step
-def _evaluate(state: State, group: Group, component: int) -> float:
-    """Carry the point from a component's standard coordinates to the integrand's, and evaluate."""
+@leaf
+def _unstandardise(state: State, group: Group, component: int) -> None:
+    """Carry the point from a component's standard coordinates to the integrand's."""
     proposal = state.proposal
     backward(proposal.factors[component], proposal.point, dimension(group))
     for i in range(dimension(group)):
         proposal.point[i] += proposal.centres[component, i]
-    return log_integrand(state, group, proposal.point, rounded=True)
 
 
 @leaf
@@ -89,7 +119,8 @@ def _add_hermite_rules(state: State, group: Group, level: int, replicates: int) 
                 state.proposal.point[i] = rules.hermite[rule, 0, digits % order]
                 log_weight += rules.hermite[rule, 1, digits % order]
                 digits //= order
-            _add_point(state, group, log_weight + _evaluate(state, group, 0), replicate)
+            _unstandardise(state, group, 0)
+            _add_point(state, group, log_weight, replicate)
     return True
 
 
@@ -140,15 +171,20 @@ def _add_lattice(state: State, group: Group, rule: int, components: int, replica
     for component in range(components):
         for point in range(n):
             log_weight = log_spacing
+            product = 1.0  # of 2 + t², which gives the density of t₂
             for i in range(size + group.sampled):
                 u = point * lattice[1 + i] * spacing + shift[i]
                 u -= np.floor(u)
                 if i < size:
                     state.proposal.point[i] = t2_quantile(u)
+                    product *= 2 + state.proposal.point[i] ** 2
                 else:
                     log_weight -= _place_sampled_cell(state, group, i - size, u)
-            log_weight += _evaluate(state, group, component)
-            log_weight += _log_mixture_weight(state, component, components, size)
+            _unstandardise(state, group, component)
+            if components > 1:
+                log_weight += _log_mixture_weight(state, component, components, size)
+            else:
+                log_weight += 1.5 * math.log(product) - state.proposal.log_determinants[0]
             _add_point(state, group, log_weight, replicate)
 
 
@@ -175,14 +211,18 @@ def _add_combination(
     """Add the points of one combination of enumerated cells. Return False if they do not fit."""
     if group.linear:
         find_axes(state, group)
+    start = state.quadrature.size
     if level >= FIRST_LATTICE:
-        return _add_lattices(state, group, level, replicates, so_far)
-    if dimension(group):
-        return _add_hermite_rules(state, group, level, replicates)
-    if _room(state) < 1:
-        return False
-    _add_point(state, group, log_integrand(state, group, state.proposal.point, rounded=True), 0)
-    return True
+        fits = _add_lattices(state, group, level, replicates, so_far)
+    elif dimension(group):
+        fits = _add_hermite_rules(state, group, level, replicates)
+    else:
+        fits = _room(state) > 0
+        if fits:
+            _add_point(state, group, 0.0, 0)
+    if has_only_axes(group):
+        _evaluate_along_axes(state, group, start)
+    return fits
 
 
 @step
