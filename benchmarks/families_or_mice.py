@@ -51,17 +51,32 @@ def run(rng):
     tables = {
         "complete data": ANALYSIS.fit(full).table,
         "BIC": st.infer(ranking.best, ANALYSIS, "rubin", m=20, seed=rng).table,
-        "st.impute": st.impute(data, analysis=ANALYSIS, seed=rng).pool(ANALYSIS).table,
         "normal": st.infer(ranking["normal, normal"], ANALYSIS, "rubin", m=20, seed=rng).table,
         "mice": by_mice(data, rng),
     }
     return harness.choices(ranking) + harness.records(tables)
 
 
-if __name__ == "__main__":
-    from families_or_mice import run  # by its module, so that workers keep their R between runs
+def run_automatic(rng):
+    """The same comparison, with the candidates that st.impute suggests."""
+    _, data = designs.six_covariates(rng, 250)
+    normal = CANDIDATES["normal, normal"].fit(data, seed=rng)
+    tables = {
+        "st.impute": st.impute(data, analysis=ANALYSIS, seed=rng).pool(ANALYSIS).table,
+        "normal": normal.impute(20, seed=rng).pool(ANALYSIS).table,
+        "mice": by_mice(data, rng),
+    }
+    return harness.records(tables)
 
-    for _, results in harness.simulate("families", {"250": run}, 500):
-        harness.show_choices(results)
+
+if __name__ == "__main__":
+    # By their module, so that workers keep their R between runs.
+    from families_or_mice import run, run_automatic
+
+    for name, results in harness.simulate(
+        "families", {"250": run, "automatic": run_automatic}, 500
+    ):
+        if name == "250":
+            harness.show_choices(results)
         harness.show(results, designs.SIX_SLOPES)
         harness.show_relative_mse(results, designs.SIX_SLOPES, "mice")

@@ -77,7 +77,7 @@ def amounts_of(column: Column) -> np.ndarray:
 
 def shapes_of(column: Column, counts: np.ndarray) -> list[Shape]:
     """The plainest first."""
-    rows = amounts_of(column)
+    rows = amounts_of(column) & (counts > 0)
     amounts = column.values[rows]
     maps = {"Normal": Transformation()}
     if column.distinct[0] > 0 and "otherwise" not in column.options:
@@ -85,8 +85,7 @@ def shapes_of(column: Column, counts: np.ndarray) -> list[Shape]:
     if len(np.unique(amounts)) >= _LEAST_FOR_SCORES:
         lower, upper = _numbers(column.options.get("bounds"))
         lower = 0.0 if lower == -math.inf and amounts.min() >= 0 else lower
-        weights = np.maximum(counts[rows], np.finfo(float).eps)
-        maps["NormalScores"] = learn_normal_scores(amounts, weights, (lower, upper))
+        maps["NormalScores"] = learn_normal_scores(amounts, counts[rows], (lower, upper))
     return [Shape(column=column, family=family, map=each) for family, each in maps.items()]
 
 

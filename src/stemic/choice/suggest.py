@@ -181,9 +181,9 @@ def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
     curved = dataclasses.replace(plainest, is_curved=True, may_integrate=may_integrate)
     yield "flexible", curved
     if study.clusters is not None:
-        yield "flexible, contextual", dataclasses.replace(curved, is_contextual=True)
+        yield "contextual", dataclasses.replace(curved, is_contextual=True)
     elif study.analysis is None and chain.order(outcome_first=True) != chain.order(False):
-        yield "flexible, outcome first", dataclasses.replace(curved, outcome_first=True)
+        yield "outcome first", dataclasses.replace(curved, outcome_first=True)
 
 
 def _elaborate(chain: Chain, style: Style, found: dict[str, _Candidate]) -> _Candidate | None:

@@ -79,6 +79,8 @@ def read_columns(
             column = read_column(name, series, counts, has_levels and _has_text(series))
             if not len(column.distinct) and (ruling is None or ruling.kind is not Kind.DERIVED):
                 raise StemicError(f"Column {name!r} has no recorded value. Leave it out.")
+            if len(column.distinct) == 1 and ruling is None and column.missing.any():
+                raise StemicError(f"Column {name!r} has one value, so it cannot be modelled.")
             columns[name] = column if ruling is None else _as_ruled(column, ruling, frame)
     if len(columns) > MAX_COLUMNS:
         raise StemicError(
