@@ -18,7 +18,7 @@ from stemic.choice.responses import binary_equation, normal_equation
 from stemic.choice.selection_model import SelectionModel
 from stemic.choice.shapes import Shape, possible_shapes
 from stemic.choice.stepwise import Stepwise, design_of
-from stemic.core.errors import listing, quoted
+from stemic.core.errors import quoted
 from stemic.core.notes import Note, remark
 from stemic.model.specification import NodeSpec, make_node
 
@@ -58,18 +58,24 @@ def find_selection(chain: Chain, notes: list[Note]) -> Selection | None:
     if study.weights.sum() < _ROWS_FOR_NARROW_LEAD:
         margin += study.penalty
     leaders = [each for each in found if each is not None and each.lead > margin]
-    if dependent := {column.name: terms for column, terms in chances.items() if terms}:
-        links = (
-            f"{name!r} with {quoted(dict.fromkeys(c for t in terms for c in sorted(t.columns)))}"
-            for name, terms in dependent.items()
-        )
-        finding = f"Values are not missing completely at random: gaps go in {listing(links)}."
-        notes.append(remark("not MCAR", finding))
+    _note_dependence(chances, notes)
     if not leaders:
         finding = "Every candidate takes the values to be missing at random (MAR)."
         advice = "Data can seldom show otherwise. st.sensitivity shows how much that matters."
         notes.append(remark("MAR assumed", finding, advice))
     return max(leaders, key=lambda each: each.lead, default=None)
+
+
+def _note_dependence(chances: dict[Column, list[Offer]], notes: list[Note]) -> None:
+    by_causes: dict[str, list[str]] = {}
+    for column, terms in chances.items():
+        if terms:
+            causes = quoted(sorted({name for term in terms for name in term.columns}))
+            by_causes.setdefault(causes, []).append(column.name)
+    links = [f"the gaps in {quoted(names)} follow {causes}" for causes, names in by_causes.items()]
+    if links:
+        finding = f"Values are not missing completely at random: {'; '.join(links)}."
+        notes.append(remark("not MCAR", finding))
 
 
 def _events(column: Column, weights: np.ndarray) -> float:

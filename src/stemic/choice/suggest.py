@@ -28,6 +28,7 @@ from stemic.model.graph import ModelSpec
 # tenth of its standard error, and a ranking integrates again where its order is in doubt.
 _QUICK = Settings(iterations=8, tolerance=0.2)
 _ROUGH_ITERATIONS = 10
+_SAME_MAXIMUM = 1e-3  # in log-likelihood: the precision of a fit
 _SEED = 0  # the candidates follow from the data alone
 # Integration points a row, beyond which curves are not worth their time, and a fit takes minutes.
 _EFFORT_FOR_CURVES = 120
@@ -58,7 +59,7 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
         _refill_roughly(chain, style, found["linear"].fit)
     for name, style in styles.items():
         candidate = _elaborate(chain, style, found)
-        if candidate and all(candidate.fit.model != other.fit.model for other in found.values()):
+        if candidate and not any(_are_alike(candidate.fit, other.fit) for other in found.values()):
             found[name] = candidate
     best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
     if best.style.restrained:
@@ -74,6 +75,11 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     if (selection := find_selection(chain, notes)) is None:
         return fits
     return _with_selection(chain, fits, best.style, selection, notes)
+
+
+def _are_alike(a: Fitted, b: Fitted) -> bool:
+    """Whether two fits are of one model, perhaps factorised in two ways."""
+    return a.model == b.model or (a.n_params == b.n_params and abs(a.llf - b.llf) < _SAME_MAXIMUM)
 
 
 def _bound(model: ModelSpec, study: Study, most_effort: float) -> Binding:

@@ -15,6 +15,10 @@ Spline = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]  # knots
 
 _KNOT_COUNTS = (3, 4, 5, 7, 9, 12, 16, 24)
 _MOST_SCORED = 5_000  # distinct values on which the number of knots is chosen
+# Half the range past the greatest value, the score is higher by at least this much. A normal
+# column of 50 values or more meets that unaided.
+_FAR = 0.5
+_SCORE_TO_FAR = 1.5
 _LARGEST_LOG = 700.0  # its exponential, and that of its negative, are still floats
 _LARGEST_LOGIT = 36.0  # its inverse logit is still below 1
 
@@ -29,8 +33,11 @@ class Transformation:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """Two of the knots' heights only repeat a location and a scale. Their number costs one."""
-        return 0 if self.spline is None else len(self.spline[0]) - 1
+        """Two of the knots' heights only repeat a location and a scale. Their number costs one.
+
+        The knot in an open upper tail is not learnt.
+        """
+        return 0 if self.spline is None else len(self.spline[0]) - 1 - math.isinf(self.upper)
 
     def forward(self, column: Expression) -> Expression:
         opened = self._opened(column)
@@ -142,7 +149,24 @@ def learn_normal_scores(
         return len(spline[0]) * math.log(counts.sum()) - 2 * counts.sum() * mean_log_density
 
     splines = [_through_quantiles(opened, shares, count) for count in _KNOT_COUNTS]
-    return Transformation(*ends, min(splines, key=bic))
+    spline = min(splines, key=bic)
+    if math.isinf(ends[1]):
+        far = distinct[-1] + _FAR * (distinct[-1] - distinct[0])
+        spline = _with_short_tail(
+            spline, float(Transformation(*ends).to_link(np.array(far))), beyond[1] > 0
+        )
+    return Transformation(*ends, spline)
+
+
+def _with_short_tail(spline: Spline, far: float, is_censored: bool) -> Spline:
+    """Add a knot past the values, since a line on the log scale would run to wild ones.
+
+    The line stays if some values are known to lie out there.
+    """
+    knots, heights, slopes = spline
+    secant = max(slopes[-1], 0 if is_censored else _SCORE_TO_FAR / (far - knots[-1]))
+    height = heights[-1] + secant * (far - knots[-1])
+    return (*knots, far), (*heights, height), (*slopes, secant**2 / slopes[-1])
 
 
 def _open_ends(distinct: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
