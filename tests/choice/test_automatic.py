@@ -251,6 +251,14 @@ def test_a_small_awkward_study_is_imputed(fault, rng):
         assert completed.select_dtypes("number").abs().max(axis=None) < 12
 
 
+def test_a_node_that_separates_is_made_smaller(rng):
+    data = pd.DataFrame(rng.normal(size=(60, 6))).add_prefix("x")
+    data["y"] = data["x0"] > 0
+    data["x1"] = hidden(data["x1"], rng)
+    candidates = st.suggest(data, "y")
+    assert candidates["linear"].nodes[-1].formula == "y ~ x0"
+
+
 def test_a_cox_analysis_takes_times_of_zero(rng):
     z, x = rng.normal(size=(2, 200))
     time = np.ceil(rng.exponential(300 * np.exp(-x / 2))) * (np.arange(200) > 1)

@@ -93,7 +93,8 @@ def with_skip(
 def _blanks(column: Column, gate: Column, counts: np.ndarray) -> Iterator[_Blank]:
     if gate.is_continuous or len(gate.distinct) > _MOST_LEVELS:
         return
-    can_be_zero = not column.is_nominal and column.distinct[0] == 0
+    is_amount = not column.is_nominal and len(column.distinct) > _MOST_LEVELS
+    can_be_zero = is_amount and column.distinct[0] == 0  # on a short scale, 0 is only a code
     for level in gate.distinct:
         rows = gate.values == level
         answers = column.values[rows & column.recorded]

@@ -14,7 +14,7 @@ from stemic.choice.clustering import note_likely_clusters, with_shared_columns
 from stemic.choice.column_kinds import Column
 from stemic.choice.measures import Kind, Measure, parse_measure
 from stemic.choice.shapes import Shape
-from stemic.choice.table import Table, read_columns, read_table
+from stemic.choice.table import Table, has_affordable_sums, read_columns, read_table
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
 from stemic.formula.parsing import Factor, Formula
@@ -25,6 +25,8 @@ from stemic.model.recording import one_factor
 from stemic.model.survey import SurveyDesign
 from stemic.model.units import Weighting, read_units, weighting_columns
 from stemic.regression.specification import RegressionSpec
+
+_MOST_SUMMED = 500  # combinations of missing levels in an average row
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,6 +87,11 @@ class Study:
             and column.kind is not Kind.DERIVED
             and name != self.event
         ]
+
+    @functools.cached_property
+    def needs_sampling(self) -> bool:
+        """Whether rows lack so many categories that their levels must be sampled, not summed."""
+        return not has_affordable_sums(self.table, _MOST_SUMMED)
 
     @property
     def penalty(self) -> float:

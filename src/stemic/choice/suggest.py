@@ -1,4 +1,9 @@
-"""Propose comparable candidates for a study, each of which has been fitted and found sound."""
+"""Propose comparable candidates for a study, each of which has been fitted and found sound.
+
+The path runs: `study` and `table` read the measures; `chain` orders the columns and has `drafting`
+choose each node's terms on completed data; this module fits the few whole models; and `mechanisms`
+asks whether one more should be MNAR.
+"""
 
 import contextlib
 import dataclasses
@@ -27,6 +32,8 @@ from stemic.model.graph import ModelSpec
 # Newton's method finishes from a short chain. An integration error of 0.2 moves no estimate by a
 # tenth of its standard error, and a ranking integrates again where its order is in doubt.
 _QUICK = Settings(iterations=8, tolerance=0.2)
+_SAMPLED = Settings(iterations=16, tolerance=3.0)  # where precision would take minutes
+_SLOPES_IF_SAMPLED = 4
 _ROUGH_ITERATIONS = 10
 _SAME_MAXIMUM = 1e-3  # in log-likelihood: the precision of a fit
 _SEED = 0  # the candidates follow from the data alone
@@ -62,7 +69,7 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
         if candidate and not any(_are_alike(candidate.fit, other.fit) for other in found.values()):
             found[name] = candidate
     best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
-    if best.style.restrained:
+    if best.style.restrained and not study.needs_sampling:
         finding = (
             f"With all their terms, the nodes for {quoted(sorted(best.style.restrained))} "
             "predicted some rows perfectly (separation), so they keep only the strong ones."
@@ -91,7 +98,8 @@ def _bound(model: ModelSpec, study: Study, most_effort: float) -> Binding:
 
 
 def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
-    fit = fit_binding(_bound(model, study, most_effort), _QUICK, _SEED)
+    settings = _SAMPLED if study.needs_sampling else _QUICK
+    fit = fit_binding(_bound(model, study, most_effort), settings, _SEED)
     if not fit.converged:
         raise StemicError("Its fit did not converge.")
     if fit.spread.flat.size:
@@ -152,9 +160,9 @@ def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
         except StemicError as error:
             failures[model] = error
             continue
-        if failures:
-            finding = f"The model was made smaller, with {_limits_of(style)}."
-            notes.append(doubt("smaller model", finding, str(next(iter(failures.values())))))
+        if limits := _limits_of(style):
+            why = next(map(str, failures.values()), "Rows lack too many categories to sum over.")
+            notes.append(doubt("smaller model", f"The model was made smaller, with {limits}.", why))
         return candidate
     raise StemicError(f"Not even the smallest model could be fitted. {failures[model]}")
 
@@ -162,12 +170,19 @@ def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
 def _plain_styles(study: Study) -> Iterator[Style]:
     """The largest first."""
     style = Style(may_integrate=False)
+    if study.needs_sampling:  # with the outcome first, each node can keep it and still be small
+        style = dataclasses.replace(
+            style,
+            outcome_first=study.analysis is None,
+            most_predictors=_SLOPES_IF_SAMPLED,
+            restrained=frozenset(study.modelled),
+        )
     yield style
     for most in _INTERCEPTS if study.clusters is not None else ():
         style = dataclasses.replace(style, most_intercepts=most)
         yield style
     for most in _SIZES:
-        yield dataclasses.replace(style, most_predictors=most)
+        yield dataclasses.replace(style, most_predictors=min(most, style.most_predictors))
 
 
 def _limits_of(style: Style) -> str:
@@ -183,6 +198,8 @@ def _limits_of(style: Style) -> str:
 
 def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
     study = chain.study
+    if study.needs_sampling:
+        return
     may_integrate = not study.expects_new_rows and study.clusters is None
     curved = dataclasses.replace(plainest, is_curved=True, may_integrate=may_integrate)
     yield "flexible", curved

@@ -153,7 +153,7 @@ def read_table(
         if relation.column not in analysed or set(relation.parts).isdisjoint(outcomes):
             table = _with_relation(table, relation, relation.column in analysed, notes)
     given = [c for c in table.columns.values() if not c.missing.any() and c.name not in ruled]
-    return with_affordable_sums(table.with_columns(*map(_as_given, given)), ruled)
+    return with_affordable_sums(table.with_columns(*map(_as_given, given)), {*ruled, *gates})
 
 
 def _as_given(column: Column) -> Column:
@@ -225,10 +225,11 @@ def _log_terms(column: Column) -> np.ndarray:
     return column.missing * math.log(terms)
 
 
-def has_affordable_sums(table: Table) -> bool:
+def has_affordable_sums(table: Table, most: float = _MOST_COMBINATIONS) -> bool:
+    """Whether an average row has at most so many combinations of missing levels."""
     log_terms = sum(map(_log_terms, _summed(table)))
     log_mean = scipy.special.logsumexp(log_terms) - math.log(np.size(log_terms))
-    return bool(log_mean <= math.log(_MOST_COMBINATIONS))
+    return bool(log_mean <= math.log(most))
 
 
 def _is_evenly_spaced(column: Column) -> bool:
