@@ -16,7 +16,7 @@ MAR = st.Model(
 )
 MNAR = MAR.replace(st.Missing("x1 ~ x1 + x2 + y"), st.Missing("x2 ~ x1 + x2 + y + missing(x1)"))
 ANALYSIS = st.Regression("y ~ x1 + x2", family="binomial")
-RESAMPLES = 200
+RESAMPLES = 30  # von Hippel's degrees of freedom allow for so few
 
 
 def draw(n, rng):
@@ -46,8 +46,8 @@ def run_bootstrap(n, rng):
     """Each resample climbs every peak again, so this costs many times as much as `run`."""
     fit = MNAR.fit(draw(n, rng), seed=rng)
     result = st.infer(fit, ANALYSIS, "von_hippel", b=RESAMPLES, seed=rng, n_jobs=1)
-    percentile = harness.percentiles(result.draws)
-    return harness.records({"von_hippel": result.table, "percentile": percentile})
+    wald = fit.conf_int().assign(estimate=fit.params).loc["y"]
+    return harness.records({"Wald": wald, "von_hippel": result.table})
 
 
 if __name__ == "__main__":
