@@ -113,9 +113,10 @@ def choosing(rng):
 
 if __name__ == "__main__":
     settings = {"imputed": imputed, "resampled": resampled, "slope": slope, "choosing": choosing}
-    runs = {"imputed": 600, "resampled": 300, "slope": 60, "choosing": 200}
+    runs = {"imputed": 500, "resampled": 200, "slope": 150, "choosing": 200}
     for name, results in harness.simulate("clusters", settings, runs):
         if name == "choosing":
             harness.show_choices(results)
         else:
-            harness.show(results, TRUTH, ("bias", "coverage", "width"))
+            harness.show(results, TRUTH, ("bias",))
+            harness.show(results.dropna(subset="se"), TRUTH, ("coverage", "width"))

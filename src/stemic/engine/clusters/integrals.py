@@ -184,8 +184,8 @@ def _finished(sums: _Sums, chosen: np.ndarray, done: np.ndarray, is_lattice: boo
     return Integrals(
         members=chosen[done],
         log_value=sums.log_value[done],
-        hermite_error=error * (not is_lattice),
-        lattice_variance=error**2 * is_lattice,
+        hermite_error=np.where(is_lattice, 0.0, error),
+        lattice_variance=np.where(is_lattice, error, 0.0) ** 2,
         places=places.take(kept),
         shares=shares[kept],
     )

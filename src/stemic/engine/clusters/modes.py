@@ -20,6 +20,7 @@ _SETTLED_STEP = 0.2  # standard deviations
 _SETTLED_LOG_RATIO = 0.4  # of a standard deviation to the one before
 _LEAST_CURVATURE = 0.04  # so that no approximation is wider than 5 standard deviations
 _ROUNDING_OF_CURVATURE = 1e-12  # which takes its place where the curve is exactly normal
+_AS_GOOD_AS_IMPOSSIBLE = 1e100  # minus a log-density, whose differences could overflow
 _NEGLIGIBLE_PART = 25.0  # so far below the largest in log mass, a part holds 1e-11 of the integral
 
 
@@ -84,7 +85,7 @@ def find_modes(integrand: Integrand, members: np.ndarray) -> Modes:
         height[arrived] = top[arrived] = values[~overshot, 0]
 
         # Beside an impossible value there is no curvature to learn.
-        is_smooth = ~overshot & np.isfinite(values).all(axis=1) & (size > 0)
+        is_smooth = ~overshot & (abs(values) < _AS_GOOD_AS_IMPOSSIBLE).all(axis=1) & (size > 0)
         climbing = active[is_smooth]
         step = _newton_step(values[is_smooth], root[climbing], batch.gaussian)
         centre[climbing] += step.change

@@ -157,16 +157,24 @@ class ClusteredProblem(Problem):
         evaluation = self.evaluation(
             levels, seed, order=order, tolerance=tolerance / 2, replicates=replicates
         )
-        request = self._evaluate(theta, evaluation, weights, tolerance / 2, moments=order > 1)
+        # A climb tries wild parameters, and rejects whatever is not finite.
+        with np.errstate(over="ignore", invalid="ignore"):
+            request = self._evaluate(theta, evaluation, weights, tolerance / 2, moments=order > 1)
+            likelihood = self._likelihood(request)
         if evaluation.levels is not levels and levels.flags.writeable:
             levels[:] = evaluation.levels
+        return dataclasses.replace(likelihood, scores=request.sums.scores if by_unit else None)
 
+    def _likelihood(self, request: _Request) -> Likelihood:
+        evaluation = request.evaluation
         sums = request.sums
+        weights = sums.weights
+        means = request.expectation if len(request.expectation) else evaluation.expectation
         by_cluster = sums.log_value + np.bincount(self.cluster, self.weights * self.constant)
         by_subject = by_cluster / np.where(self._subjects > 0, self._subjects, 1.0)
         complete = symmetric(evaluation.derivatives.complete)
         observed = given_cells = complete - symmetric(evaluation.derivatives.missing)
-        if order > 1:
+        if evaluation.derivatives.order > 1:
             observed = given_cells - sums.score_variance
             complete = sums.reference_information(complete, given_cells)
         return Likelihood(
@@ -176,10 +184,7 @@ class ClusteredProblem(Problem):
             score=weights @ sums.scores,
             complete=complete,
             observed=observed,
-            means=(request.expectation if len(request.expectation) else evaluation.expectation)[
-                : self.n_rows
-            ],
-            scores=sums.scores if by_unit else None,
+            means=means[: self.n_rows],
         )
 
     def effect_moments(
