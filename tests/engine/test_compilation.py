@@ -156,7 +156,7 @@ numba.version_info = numba.version_info._replace(short=(99, 0))
 
 def test_a_first_run_compiles_only_its_paths_and_a_second_nothing(tmp_path):
     first, second = (run(COMPLETE_DATA, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    assert "fit_least_squares" in first["compiled"]
+    assert "_add_scatter" in first["compiled"]  # a normal model needs only cross-products
     assert not {"move", "integrate_group", "_objective"} & {*first["compiled"]}
     assert second == {"result": first["result"], "compiled": [], "said": ""}
 
