@@ -166,14 +166,17 @@ def logistic_mnar(rows):
 
 
 def cores():
-    cases = {"MNAR": logistic_mnar(200_000), "Normal": designs.normal_table(1_000_000, 20)}
+    cases = {"MNAR": logistic_mnar(100_000), "Normal": designs.normal_table(1_000_000, 20)}
     for title, (data, model) in cases.items():
         model.fit(data.head(5000), seed=1)  # loads the kernels
         ways = [functools.partial(model.fit, data, seed=1, n_jobs=n_jobs) for n_jobs in (1, 2)]
-        one, two = np.array([[timed(way, time.perf_counter) for way in ways] for _ in range(3)]).T
+        one, two = np.array([[timed(way, time.perf_counter) for way in ways] for _ in range(2)]).T
+        start = time.process_time()
+        unshared = timed(ways[1], time.thread_time) / (time.process_time() - start)
         print(
             f"{title}, {len(data):,} rows: one thread {np.median(one):.1f} s, "
-            f"two {min(one / two):.2f} to {max(one / two):.2f} times faster",
+            f"two {min(one / two):.2f} to {max(one / two):.2f} times faster, "
+            f"{1 - unshared:.0%} of the work shared",
             flush=True,
         )
 

@@ -19,7 +19,7 @@ from stemic.engine.structure import Structure, read_by_limits, union
 # the size of the information for a joint normal model, and far more if nodes have few terms.
 # Those are better left to the general path, unless they are small anyway.
 _MOST_MOMENTS_PER_ENTRY = 12
-_FEW_MOMENTS = 2_000_000
+_FEW_MOMENTS = 40_000_000  # which take about half a second and 0.4 GB
 _MOST_PRODUCTS = 10**8  # rows that are not fitted need no moments, but only room for a chain
 _LONGEST_RUN = 2**16  # so that the rows of one pattern can be shared among threads
 
