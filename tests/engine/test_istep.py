@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
-from stemic.engine.integrator import Chain
+from stemic.engine.chain import Chain
 
 COPIES = 4000
 LINE, COUNTS = np.linspace(-12, 12, 24001), np.arange(400.0)

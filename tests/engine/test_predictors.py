@@ -10,7 +10,8 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 from stemic.engine import program as arrays
-from stemic.engine.integrator import Chain, Problem
+from stemic.engine.chain import Chain
+from stemic.engine.integrator import Problem
 from stemic.engine.patterns import RowStates
 from stemic.engine.program import ONE_SLOT, NodeLayout, PredictorLayout
 from stemic.engine.structure import Structure

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import expit
 
 import stemic as st
-from stemic.engine.integrator import Chain
+from stemic.engine.chain import Chain
 
 COPIES = 4000
 SIMULATED = 400_000

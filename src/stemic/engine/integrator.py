@@ -12,11 +12,10 @@ import numpy as np
 from stemic.core.compilation import Reference, standard_layout
 from stemic.core.workers import in_order
 from stemic.engine import quadrature_rules
-from stemic.engine.kernels.chain import run_chain
+from stemic.engine.chain import Chain
 from stemic.engine.kernels.draws import draw_rows
 from stemic.engine.kernels.likelihood import Evaluation, integrate_rows
 from stemic.engine.kernels.louis import Derivatives
-from stemic.engine.kernels.sample import CrossProducts, Newton, Sample
 from stemic.engine.kernels.state import Addresses, Rules, State, new_state
 from stemic.engine.operations import address_of_operation
 from stemic.engine.patterns import RowStates, find_patterns
@@ -26,9 +25,7 @@ from stemic.engine.structure import Structure, bits, mask_of, read_by_limits, re
 from stemic.families.native import address_of_tail, native
 from stemic.families.registry import Family
 
-# Short calls let Ctrl-C through. A row costs a chain far less than it costs an integral.
-_ROWS_PER_CALL = 8192
-_CHAIN_ROWS_PER_CALL = 32 * _ROWS_PER_CALL
+_ROWS_PER_CALL = 8192  # short calls let Ctrl-C through
 # A smaller table is still cut into blocks for threads to share, if each is worth a call.
 _BLOCKS = 16
 _FEWEST_ROWS_PER_CALL = 1024
@@ -58,7 +55,7 @@ class Likelihood:
     scores: np.ndarray | None = None
 
 
-class Design(NamedTuple):
+class PredictorColumns(NamedTuple):
     """One predictor, which is ``table[:, slots] @ theta[span]``."""
 
     span: slice
@@ -124,10 +121,10 @@ class Problem:
             setattr(self, name, standard_layout(getattr(self, name)))
 
     @property
-    def predictors(self) -> list[list[Design]]:
+    def predictors(self) -> list[list[PredictorColumns]]:
         """Each node's predictors. A further parameter is one with only an intercept."""
         designs = [
-            Design(span=slice(first, end), slots=self.program.slots[first:end], unit=unit)
+            PredictorColumns(span=slice(first, end), slots=self.program.slots[first:end], unit=unit)
             for first, end, unit in self.program.predictors[["first", "end", "unit"]].tolist()
         ]
         spans = self.program.nodes[["first_predictor", "predictors"]].tolist()
@@ -378,7 +375,7 @@ class Problem:
 
     def new_chain(
         self, theta: np.ndarray, free: np.ndarray, draws: int, weights: np.ndarray | None
-    ) -> "Chain":
+    ) -> Chain:
         """Start a chain over all the data, which imputes each subject `draws` times."""
         return self.chain(theta, free, *self.copies(draws, weights))
 
@@ -400,59 +397,9 @@ class Problem:
         rows: np.ndarray,
         weights: np.ndarray,
         exact: bool = False,
-    ) -> "Chain":
+    ) -> Chain:
         """Start a chain at `theta`, over some weighted rows."""
         return Chain(self, theta, free, rows, weights, exact)
-
-
-class Chain:
-    """A stochastic EM chain over some rows of a problem, which may repeat.
-
-    An `exact` one takes expectations in place of draws, and needs `has_exact_expectations`.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        theta: np.ndarray,
-        free: np.ndarray,
-        rows: np.ndarray,
-        weights: np.ndarray,
-        exact: bool = False,
-    ) -> None:
-        self.problem = problem
-        self.theta = theta
-        order = np.argsort(problem.pattern[rows], kind="stable")  # like rows share their algebra
-        self.sample = Sample(
-            table=problem.table.take(rows[order], axis=0),
-            pattern=problem.pattern[rows[order]],
-            weights=_as_reals(weights[order]),
-            free=np.array(free, dtype=bool),
-            anchor=np.array(theta, dtype=float),
-            exact=bool(exact),
-            products=CrossProducts(problem.program, problem.plan, exact),
-            newton=Newton(problem.program, problem.plan),
-        )
-        self._reference = Reference(self.sample)
-        self._fresh = True
-
-    def forget_sums(self) -> None:
-        """Start the M-step's sums again, after something else has changed the table."""
-        self.sample.products.fixed[:] = 0.0
-        self._fresh = True
-
-    def run(self, iterations: int, seed: int, sweeps: int = 1) -> np.ndarray:
-        """Return the parameters after each iteration. The first I-step has `sweeps` sweeps."""
-        trace = np.empty((iterations, len(self.theta)))
-        per_call = max(_CHAIN_ROWS_PER_CALL // len(self.sample.table), 1)
-        for start in range(0, iterations, per_call):
-            part = trace[start : start + per_call]
-            state = self.problem.state(self.theta)
-            first_sweeps = 1 if start else sweeps
-            run_chain(state, self._reference, seed + start, first_sweeps, self._fresh, part)
-            self.theta = part[-1].copy()
-            self._fresh = False
-        return trace
 
 
 def _cleared(sums: Derivatives) -> Derivatives:

@@ -13,7 +13,8 @@ import numpy as np
 
 from stemic.core.compilation import Reference, standard_layout
 from stemic.core.workers import for_each
-from stemic.engine.integrator import Chain, Likelihood, Problem
+from stemic.engine.chain import Chain
+from stemic.engine.integrator import Likelihood, Problem
 from stemic.engine.kernels.condensed import (
     Condensed,
     condense_runs,
@@ -27,7 +28,7 @@ from stemic.engine.kernels.joint_normal import (
     integrate_normal_rows,
 )
 from stemic.engine.kernels.sample import Newton
-from stemic.engine.normal_information import Moments, pairs
+from stemic.engine.normal_information import ExpectedProducts, pairs
 from stemic.engine.normal_plan import linear_gaussian_nodes, plan_part, plan_runs, without
 from stemic.engine.patterns import RowStates
 from stemic.engine.program import REPLICATES, Program
@@ -199,7 +200,7 @@ class LinearGaussianProblem(Problem):
         work = self.workspace(theta)
         fourth = np.zeros((pairs(len(part.cells)) + 1 if order > 1 else 0, pairs(len(part.slots))))
         expect_products(work, self._runs, data, _NO_SUBJECTS, fourth)
-        moments = Moments(work.target, data.target.recorded)
+        moments = ExpectedProducts(work.target, data.target.recorded)
         sums.score[:] += moments.score()
         if order > 1:
             moments.add_information(fourth, sums.complete, sums.observed)

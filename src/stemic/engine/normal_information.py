@@ -29,7 +29,7 @@ def _spans(part: Part) -> list[slice]:
     return [slice(first, end) for first, end in part.nodes[["first", "end"]].tolist()]
 
 
-class Moments:
+class ExpectedProducts:
     """The expected cross-products that an E-step has left in a workspace."""
 
     def __init__(self, work: Workspace, recorded: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemic.engine.integrator import Design, Problem
+from stemic.engine.integrator import PredictorColumns, Problem
 
 _RIDGE = 1e-13  # just above rounding error, so that collinear columns still have a Cholesky factor
 _ROWS_PER_BLOCK = 4096  # which stay in the processor's cache
@@ -59,12 +59,12 @@ class Geometry:
         return result
 
 
-def _is_own_measure(design: Design) -> bool:
+def _is_own_measure(design: PredictorColumns) -> bool:
     """Whether a predictor is just its one parameter, as the log of a constant sigma is."""
     return len(design.slots) == 1 and design.unit == 1
 
 
-def _metric(node: list[Design], gram: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _metric(node: list[PredictorColumns], gram: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The matrix M for which d'Md is the mean square change that d makes to a node's predictors."""
     parts = []
     for design in node:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.core.seeds import kernel_seed
-from stemic.engine.integrator import Chain, Problem
+from stemic.engine.chain import Chain
+from stemic.engine.integrator import Problem
 from stemic.estimation.mixing import effective_size
 
 WARM_SWEEPS = 10  # to move the cells from their random fill to a given start

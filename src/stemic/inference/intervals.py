@@ -14,7 +14,7 @@ from stemic.inference.replicates import Replicates
 from stemic.inference.wald_tests import JointTest, complete_data_test, d1, d2
 from stemic.model.frames import check_frame
 from stemic.regression.mixed.components import Components, mean_components
-from stemic.regression.prediction import Predictor
+from stemic.regression.prediction import PredictionDesign
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 _LIMITS = ["estimate", "lower", "upper"]
@@ -35,7 +35,7 @@ class Inferred:
     notes: list[Note]
     terms: tuple[str | None, ...] | None = None  # of each coefficient, if they are known
     log_ratios: Names | None = None  # the coefficients whose exponential is a ratio, if known
-    predictor: Predictor | None = None
+    predictor: PredictionDesign | None = None
     components: Components | None = None
     follows_units: bool = False
     wins: pd.Series | None = None
@@ -172,7 +172,7 @@ def summarise(
     included: np.ndarray | None = None,
     terms: Sequence[ModelTerm] | None = None,
     log_ratios: Names | None = None,
-    predictor: Predictor | None = None,
+    predictor: PredictionDesign | None = None,
     analyses: Sequence[Coefficients] = (),
 ) -> Inferred:
     """Apply a rule to the replicates, and tabulate. `analyses` are of the data themselves."""

@@ -16,7 +16,7 @@ from stemic.inference.coefficients import Coefficients, Names
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.reading import read_result, with_covariance
 from stemic.inference.replicates import Replicates
-from stemic.regression.prediction import Predictor
+from stemic.regression.prediction import PredictionDesign
 
 
 def pool(
@@ -56,7 +56,7 @@ def pool_analyses(
     alpha: float,
     df: float | None = None,
     notes: Sequence[Note] = (),
-    predictor: Predictor | None = None,
+    predictor: PredictionDesign | None = None,
     frame: pd.DataFrame | None = None,
 ) -> Inferred:
     if len(analyses) < 2:

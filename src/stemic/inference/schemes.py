@@ -26,7 +26,7 @@ from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse
 from stemic.model.units import Weighting, read_units
 from stemic.regression.bound import BoundRegression
-from stemic.regression.prediction import Predictor
+from stemic.regression.prediction import PredictionDesign
 from stemic.regression.specification import RegressionSpec
 
 _SHUFFLE = 30  # the key of the random stream with which an analysis's use of the index is found
@@ -108,7 +108,7 @@ def _single(
     title: str,
     alpha: float,
     notes: list[Note],
-    predictor: Predictor | None,
+    predictor: PredictionDesign | None,
 ) -> Inferred:
     """One analysis, with its own Wald intervals."""
     refuse_unknown([analysis])

@@ -32,7 +32,7 @@ from stemic.model.graph import ModelSpec, make_model
 from stemic.model.layout import Layout, restore
 from stemic.model.specification import NodeSpec, make_node
 from stemic.model.units import Units
-from stemic.regression.prediction import Predictor
+from stemic.regression.prediction import PredictionDesign
 from stemic.regression.specification import RegressionSpec
 from stemic.storage.rebuilt import bind_rows, fitted_data
 
@@ -210,9 +210,9 @@ def regression(state: State) -> RegressionSpec:
     )
 
 
-def _predictor(old: Any) -> Predictor:
+def _predictor(old: Any) -> PredictionDesign:
     schema, _ = _schema(old.schema, [(old.regression.family, _spelling(old.regression))])
-    return Predictor(record_of(old.regression), schema, np.array(old.centre))
+    return PredictionDesign(record_of(old.regression), schema, np.array(old.centre))
 
 
 def _replicates(old: Any) -> Replicates:

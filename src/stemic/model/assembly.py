@@ -16,7 +16,7 @@ from stemic.engine.linear_gaussian import plan_problem
 from stemic.engine.patterns import RowStates
 from stemic.engine.structure import Structure, bits, mask_of, union
 from stemic.formula.expressions import ZERO, Expression, constant, evaluate, indicator_key, inputs
-from stemic.model.compiler import Compiler, Shape
+from stemic.model.compiler import Compiler, Dependence
 from stemic.model.dataset import Dataset
 from stemic.model.design_matrix import MAX_CELLS, Column
 from stemic.model.domains import check_domain
@@ -254,7 +254,7 @@ class Assembler:
             scale=response.scale,
         )
 
-    def _shapes(self, variable: Variable) -> list[Shape]:
+    def _shapes(self, variable: Variable) -> list[Dependence]:
         return [self.compiler.shape(self._resolver.resolve(e)) for e in _expressions(variable)]
 
     def _structure(self, measure: Expression | None) -> Structure:
@@ -305,7 +305,7 @@ def _expressions(variable: Variable) -> list[Expression]:
     return list(dict.fromkeys(e for each in variable.predictors for e in each.expressions))
 
 
-def _partners(shapes: list[Shape]) -> dict[int, int]:
+def _partners(shapes: list[Dependence]) -> dict[int, int]:
     """For each cell, those with which it has a second derivative."""
     partners: dict[int, int] = defaultdict(int)
     for a, b in frozenset().union(*(shape.pairs for shape in shapes)):

@@ -14,7 +14,7 @@ from stemic.families.parameterisation import Rescaling
 from stemic.families.registry import Family
 from stemic.formula.parsing import Formula
 from stemic.model.design_matrix import Column, Designer
-from stemic.model.effects import Bracket, Effect, VarianceComponents, check_held, find_brackets
+from stemic.model.effects import Effect, EffectSet, VarianceComponents, check_held, find_brackets
 from stemic.model.predictors import INTERCEPT, Predictor, declare_scale, standardise
 from stemic.model.response import Response, starting_point
 from stemic.model.specification import NodeSpec
@@ -228,7 +228,7 @@ def _row_of_terms(
     )
 
 
-def _with_brackets(row: _Row, number: int, brackets: list[Bracket]) -> _Row:
+def _with_brackets(row: _Row, number: int, brackets: list[EffectSet]) -> _Row:
     """Add the columns of random effects to a numbered main predictor, before its offsets."""
     place = len(row.columns) - row.offsets
     columns = [column for bracket in brackets for column in bracket.columns]
@@ -242,7 +242,7 @@ def _with_brackets(row: _Row, number: int, brackets: list[Bracket]) -> _Row:
     )
 
 
-def _rows_of_effects(bracket: Bracket) -> list[_Row]:
+def _rows_of_effects(bracket: EffectSet) -> list[_Row]:
     """The mean and the log standard deviation of each of a bracket's cells."""
     rows = [
         _Row([INTERCEPT], [f"({moment} of {label})"], known_intercept=0.0)
@@ -254,7 +254,7 @@ def _rows_of_effects(bracket: Bracket) -> list[_Row]:
     return rows
 
 
-def _scale_effects(brackets: list[Bracket], designer: Designer, unit: float) -> dict[str, float]:
+def _scale_effects(brackets: list[EffectSet], designer: Designer, unit: float) -> dict[str, float]:
     """Each cell's scale, which is `unit` for an intercept that random() reads."""
     scales = {name: 1.0 for bracket in brackets for name in bracket.effects}
     scales |= {bracket.effects[0]: unit for bracket in brackets if bracket.is_read}
@@ -264,7 +264,7 @@ def _scale_effects(brackets: list[Bracket], designer: Designer, unit: float) -> 
 
 
 def _effects(
-    brackets: list[Bracket], scales: dict[str, float], predictors: list[Predictor]
+    brackets: list[EffectSet], scales: dict[str, float], predictors: list[Predictor]
 ) -> list[Effect]:
     read = [bracket.effects[0] for bracket in brackets if bracket.is_read]
     return [
@@ -281,7 +281,7 @@ def _effects(
 
 
 def _locate(
-    brackets: list[Bracket], names: list[str], visible: np.ndarray
+    brackets: list[EffectSet], names: list[str], visible: np.ndarray
 ) -> list[VarianceComponents]:
     places = {name: position for position, name in enumerate(names) if visible[position]}
     located = []

@@ -24,7 +24,7 @@ from stemic.model.variables import Variable
 _ROWS_PER_BLOCK = 5000  # evaluated and transposed at a time, which stay in the processor's cache
 
 
-class Shape(NamedTuple):
+class Dependence(NamedTuple):
     """How an expression depends on the cells, as bit masks."""
 
     reads: int
@@ -137,13 +137,13 @@ class Compiler:
     def constants(self) -> np.ndarray:
         return np.array(self._constants, dtype=float)
 
-    def _shape(self, expression: Expression) -> Shape:
+    def _shape(self, expression: Expression) -> Dependence:
         mask = self.mask(expression)
         if not mask or expression in self._linear:
-            return Shape(mask)
+            return Dependence(mask)
         definition = self._definitions.get(expression, expression)
         if definition is None or not operands(definition):
-            return Shape(mask)
+            return Dependence(mask)
         parts = [self.shape(operand) for operand in operands(definition)]
         pairs = frozenset().union(*(part.pairs for part in parts))
         non_monotone = union(part.non_monotone for part in parts)
@@ -151,16 +151,17 @@ class Compiler:
         second = parts[1].reads if parts[1:] else 0
         match OPERATIONS[definition[0]].form:
             case Form.LINEAR:  # a sum of two monotone terms need not be monotone
-                return Shape(mask, pairs, non_monotone | (first & second))
+                return Dependence(mask, pairs, non_monotone | (first & second))
             case Form.QUOTIENT if not second:
-                return Shape(mask, pairs, non_monotone)
+                return Dependence(mask, pairs, non_monotone)
             case Form.PRODUCT:
-                return Shape(mask, pairs | _between(first, second), non_monotone | (first & second))
+                shared = first & second
+                return Dependence(mask, pairs | _between(first, second), non_monotone | shared)
             case Form.CHOICE:
-                return Shape(mask, pairs | _between(first, mask), non_monotone | first)
+                return Dependence(mask, pairs | _between(first, mask), non_monotone | first)
             case Form.MONOTONE:
-                return Shape(mask, pairs | _between(mask, mask), non_monotone)
-        return Shape(mask, pairs | _between(mask, mask), non_monotone | mask)
+                return Dependence(mask, pairs | _between(mask, mask), non_monotone)
+        return Dependence(mask, pairs | _between(mask, mask), non_monotone | mask)
 
 
 def _between(some: int, others: int) -> set[tuple[int, int]]:

@@ -36,7 +36,7 @@ class Effect:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Bracket:
+class EffectSet:
     """Coefficients that vary together: those of its terms, in each of a node's main predictors."""
 
     written: RandomEffects
@@ -85,7 +85,7 @@ class Bracket:
 class VarianceComponents:
     """A bracket, and where its parameters are among its node's."""
 
-    bracket: Bracket
+    bracket: EffectSet
     # [i, k]: the position of L[i, k], in the lower triangle. Where random() reads the intercept,
     # the first is that of its standard deviation.
     positions: np.ndarray
@@ -126,7 +126,7 @@ def find_brackets(
     *,
     is_read: bool,
     held: Collection[str],
-) -> list[Bracket]:
+) -> list[EffectSet]:
     """Lay out a node's random effects. `held` names its parameters that are fixed."""
     if is_read and len(prefixes) > 1:
         raise StemicError(
@@ -145,7 +145,7 @@ def find_brackets(
         effects = [effect_name(node.name, next(numbers)) for _ in labels]
         if reads_this:
             effects[0] = effect_name(node.name)
-        bracket = Bracket(
+        bracket = EffectSet(
             written=written,
             terms=terms,
             labels=labels,

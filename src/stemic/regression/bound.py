@@ -28,7 +28,7 @@ from stemic.regression.expressions import (
     right_side,
 )
 from stemic.regression.mixed.analysis import RandomPart
-from stemic.regression.prediction import Predictor
+from stemic.regression.prediction import PredictionDesign
 from stemic.regression.risk_sets import centre_within_strata, risk_set_order
 from stemic.regression.sandwich import check_under_design, residual_df, sandwich, within_population
 from stemic.regression.selection import Selector, Terms
@@ -122,7 +122,7 @@ class BoundRegression:
         self._random = RandomPart(regression, random_columns(regression, designer), self.scales[-1])
         centre = self.centres[1:-1] if regression.is_cox else np.zeros(len(self.names))
         offset_centre = self._offset_centre if regression.is_cox else 0.0
-        self.predictor = Predictor(regression, self.schema, centre, offset_centre)
+        self.predictor = PredictionDesign(regression, self.schema, centre, offset_centre)
 
     def _factors_calling(self, functions: frozenset[str]) -> list[Factor]:
         formula = self.regression.formula

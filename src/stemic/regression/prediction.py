@@ -14,7 +14,7 @@ from stemic.regression.specification import RegressionSpec
 
 
 @dataclass(frozen=True)
-class Predictor:
+class PredictionDesign:
     """What a result needs to predict at new rows. It holds no data."""
 
     regression: RegressionSpec

@@ -26,7 +26,7 @@ from stemic.model.frames import Schema
 from stemic.model.survey import SurveyDesign
 from stemic.model.units import Sampling
 from stemic.regression.mixed.components import Components
-from stemic.regression.prediction import Predictor
+from stemic.regression.prediction import PredictionDesign
 from stemic.regression.specification import RegressionSpec
 from stemic.storage import rebuilt
 
@@ -42,7 +42,7 @@ AS_THEY_ARE: dict[str, type] = {
     "likelihood": Likelihood,
     "lower peak": LowerPeak,
     "posterior": PosteriorDraws,
-    "predictor": Predictor,
+    "predictor": PredictionDesign,
     "ranking": Ranked,
     "ratio test": LikelihoodRatio,
     "replicates": Replicates,

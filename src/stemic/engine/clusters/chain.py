@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.core.compilation import Reference
+from stemic.engine.chain import Chain
 from stemic.engine.clusters.sharing import membership_of, placement_of
-from stemic.engine.integrator import Chain, Problem
+from stemic.engine.integrator import Problem
 from stemic.engine.kernels.clusters import Placement, SharedBlock, move_shared_cell, place_in_rows
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stemic.core.compilation import Reference, standard_layout
+from stemic.engine.chain import Chain
 from stemic.engine.clusters import rules
 from stemic.engine.clusters.chain import ClusteredChain, ClusteredRows
 from stemic.engine.clusters.draws import draw_shared
@@ -21,7 +22,7 @@ from stemic.engine.clusters.sharing import (
     shared_cells,
 )
 from stemic.engine.clusters.sums import Sums
-from stemic.engine.integrator import Chain, Likelihood, Problem, symmetric, total_error
+from stemic.engine.integrator import Likelihood, Problem, symmetric, total_error
 from stemic.engine.kernels.clusters import place_in_rows
 from stemic.engine.kernels.draws import draw_rows
 from stemic.engine.kernels.likelihood import Evaluation
