@@ -113,7 +113,7 @@ def choosing(rng):
 
 if __name__ == "__main__":
     settings = {"imputed": imputed, "resampled": resampled, "slope": slope, "choosing": choosing}
-    runs = {"imputed": 500, "resampled": 200, "slope": 150, "choosing": 200}
+    runs = {"imputed": 500, "resampled": 200, "slope": 100, "choosing": 200}
     for name, results in harness.simulate("clusters", settings, runs):
         if name == "choosing":
             harness.show_choices(results)
