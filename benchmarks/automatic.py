@@ -6,6 +6,8 @@ own slopes. `selection` counts how often true MNAR is found. Name one, and then 
 """
 
 import functools
+import itertools
+import json
 import subprocess
 import sys
 import tempfile
@@ -68,6 +70,13 @@ def by_stemic(data, seed):
     return sets, {"seconds": seconds, "MNAR": imputations.ranking.best.mechanism == "MNAR"}
 
 
+METHODS = {
+    "stemic": by_stemic,
+    "mice": functools.partial(by_mice, method="default"),
+    "trees": functools.partial(by_mice, method="cart"),
+}
+
+
 def as_numbers(frame, full):
     """The columns, with each category as indicators of the levels that the full table has."""
     text = full.select_dtypes(exclude="number").columns
@@ -104,29 +113,28 @@ def score(full, holed, sets):
     }
 
 
+def one_deletion(name, run, method):
+    """Score one method. The result is kept in benchmarks/runs/, so that the study can resume."""
+    path = harness.RUNS / f"accuracy-{name}-{method}-{run}.json"
+    if not path.exists():
+        holed = with_holes(table(name), INCOMPLETE[name], np.random.default_rng(run))
+        if method == "stemic" and not run:
+            by_stemic(holed, run)  # so that no compilation is timed
+        sets, facts = METHODS[method](holed, seed=run)
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(json.dumps(score(table(name), holed, sets) | facts))
+    return {"table": name, "method": method, **json.loads(path.read_text())}
+
+
 def accuracy():
-    methods = {
-        "stemic": by_stemic,
-        "mice": lambda data, seed: by_mice(data, "default", seed),
-        "trees": lambda data, seed: by_mice(data, "cart", seed),
-    }
-    lines = []
-    for name, columns in INCOMPLETE.items():
-        for run in range(DELETIONS):
-            holed = with_holes(table(name), columns, np.random.default_rng(run))
-            if not run:
-                by_stemic(holed, run)  # so that no compilation is timed
-            for method, impute in methods.items():
-                sets, facts = impute(holed, run)
-                scores = score(table(name), holed, sets)
-                lines.append({"table": name, "method": method, **scores, **facts})
-    results = pd.DataFrame(lines).astype({"MNAR": float})
-    means = results.groupby(["method", "table"], sort=False).mean()
-    print(means.round(3).to_string())
     for peer in ("mice", "trees"):
+        cases = itertools.product(INCOMPLETE, range(DELETIONS), ("stemic", peer))
+        results = pd.DataFrame(itertools.starmap(one_deletion, cases)).astype({"MNAR": float})
+        means = results.groupby(["method", "table"], sort=False).mean()
         ratios = (means.loc["stemic"] / means.loc[peer])[["energy", "slopes", "seconds"]]
         ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
-        print(f"\nstemic over {peer}\n{ratios.round(2).to_string()}")
+        print(f"\n{means.round(3).to_string()}")
+        print(f"\nstemic over {peer}\n{ratios.round(3).to_string()}", flush=True)
 
 
 def one_sample(name, rng):
