@@ -20,7 +20,7 @@ from stemic.choice.measures import Kind
 from stemic.choice.offers import sum_of
 from stemic.choice.predictors import Predictors, filled_columns
 from stemic.choice.responses import (
-    Sample,
+    Screened,
     binary_equation,
     discrete_equations,
     events_equation,
@@ -57,7 +57,7 @@ class Style:
     is_contextual: bool = False  # the outcome reads its predictors' random intercepts
 
 
-class Chain:
+class Redrafter:
     """Drafts models of one study. Each `refill` makes the data that it drafts from more real.
 
     Attributes
@@ -74,11 +74,11 @@ class Chain:
         self.study = study
         self._columns = study.table.columns
         rows = screened_rows(study.weights)
-        self.sample = Sample(rows=rows, weights=study.weights[rows])
+        self.sample = Screened(rows=rows, weights=study.weights[rows])
         self._by_cluster = self.sample
         if study.clusters is not None:
             once = first_rows(study.clusters.codes[rows])
-            self._by_cluster = Sample(rows=rows, weights=1.0 * once)
+            self._by_cluster = Screened(rows=rows, weights=1.0 * once)
         self.readable = [
             name
             for name, column in self._columns.items()
@@ -121,7 +121,7 @@ class Chain:
             uncertain=self.study.uncertain,
         )
 
-    def _sample(self, column: Column) -> Sample:
+    def _sample(self, column: Column) -> Screened:
         return self._by_cluster if column.is_shared else self.sample
 
     def _normal(self, shape: Shape) -> Equation:

@@ -10,7 +10,7 @@ import scipy
 
 from stemic.choice.column_kinds import Column, measure_of_numbers
 from stemic.choice.stepwise import Equation
-from stemic.choice.table import Table
+from stemic.choice.table import Roster
 from stemic.core.notes import Note, remark
 from stemic.model.clusters import Clusters
 from stemic.model.frames import is_missing, labels_of
@@ -30,7 +30,7 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
     return flags
 
 
-def with_shared_columns(table: Table, clusters: Clusters, ruled: Collection[str]) -> Table:
+def with_shared_columns(table: Roster, clusters: Clusters, ruled: Collection[str]) -> Roster:
     """Mark the columns that have one value a cluster, and spread it to the cluster's gaps."""
     changed = []
     for name, column in table.columns.items():
@@ -80,7 +80,7 @@ def extended(node: NodeSpec, terms: Sequence[str]) -> NodeSpec:
 
 
 def note_likely_clusters(
-    table: Table, judged: Sequence[str], skipped: Collection[str], notes: list[Note]
+    table: Roster, judged: Sequence[str], skipped: Collection[str], notes: list[Note]
 ) -> None:
     """Point to a column that groups the rows, if the `judged` columns differ by its groups."""
     columns = [table.columns[name] for name in judged[:_MOST_JUDGED]]

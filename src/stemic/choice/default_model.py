@@ -18,7 +18,7 @@ from stemic.choice.measures import Kind, Measure
 from stemic.choice.relations import find_relations
 from stemic.choice.study import Study
 from stemic.choice.suggest import choose
-from stemic.choice.table import Table, has_affordable_sums, read_columns
+from stemic.choice.table import Roster, has_affordable_sums, read_columns
 from stemic.choice.totals import Total, deduce
 from stemic.core.errors import quoted
 from stemic.core.notes import Note, doubt, remark
@@ -82,7 +82,7 @@ def _is_numeric(series: pd.Series) -> bool:
     return is_empty or types.is_numeric_dtype(series.dtype)
 
 
-def _read(frame: pd.DataFrame) -> Table:
+def _read(frame: pd.DataFrame) -> Roster:
     """A feature of numbers is used even if it counts the rows, and refused if it has stray text."""
     wanted = [
         name
@@ -98,7 +98,7 @@ def _as_number(column: Column) -> Column:
     return column.measured(Measure(kind=Kind.NUMBER))
 
 
-def _to_model(table: Table, known: Values, computed: list[str]) -> Table:
+def _to_model(table: Roster, known: Values, computed: list[str]) -> Roster:
     """The columns that have nodes, with all that the relations settle."""
     columns = {
         name: dataclasses.replace(column, values=known.get(name, column.values))

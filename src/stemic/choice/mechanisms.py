@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.choice.chain import Chain
+from stemic.choice.chain import Redrafter
 from stemic.choice.column_kinds import Column
 from stemic.choice.drafting import Drafter, Request
 from stemic.choice.offers import Offer, sum_of
@@ -41,7 +41,7 @@ class Selection:
     lead: float  # of MNAR, in the criterion
 
 
-def find_selection(chain: Chain, notes: list[Note]) -> Selection | None:
+def find_selection(chain: Redrafter, notes: list[Note]) -> Selection | None:
     """Return the column with the best case for MNAR, if any has one."""
     study = chain.study
     drafter = Drafter(predictors=chain.predictors(), penalty=study.penalty, may_integrate=False)
@@ -83,7 +83,7 @@ def _events(column: Column, weights: np.ndarray) -> float:
 
 
 def _chance_terms(
-    column: Column, complete: list[str], chain: Chain, drafter: Drafter
+    column: Column, complete: list[str], chain: Redrafter, drafter: Drafter
 ) -> list[Offer]:
     """The terms of a MAR node for a column's missingness."""
     request = Request(
@@ -100,7 +100,7 @@ def _chance_terms(
 
 
 def _selection(
-    column: Column, chance: list[Offer], complete: list[str], chain: Chain, drafter: Drafter
+    column: Column, chance: list[Offer], complete: list[str], chain: Redrafter, drafter: Drafter
 ) -> Selection | None:
     shapes = possible_shapes(chain.shapes[column.name])
     parametric = [shape for shape in shapes if shape.family != "NormalScores"]

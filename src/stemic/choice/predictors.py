@@ -11,7 +11,7 @@ from stemic.choice.column_kinds import Column
 from stemic.choice.measures import Kind
 from stemic.choice.offers import Offer, level_test
 from stemic.choice.shapes import Shape
-from stemic.choice.table import Table, needs_of
+from stemic.choice.table import Roster, needs_of
 from stemic.formula.parsing import Formula
 from stemic.model.design_matrix import Designer, matrix, term_names
 from stemic.model.frames import Schema, Values
@@ -24,7 +24,7 @@ _STEPS = np.linspace(0.1, 0.9, 9)  # the quantiles at which a column's effect ma
 _SKEWED = 1.0  # a column with more skewness gives a few rows all the leverage
 
 
-def filled_columns(table: Table, rows: np.ndarray, imputed: Values) -> Values:
+def filled_columns(table: Roster, rows: np.ndarray, imputed: Values) -> Values:
     """The columns in some rows. A gap that is not imputed gets the middle or commonest value."""
     filled = {}
     for name, column in table.columns.items():
@@ -62,7 +62,7 @@ class Predictors:
 
     def __init__(
         self,
-        table: Table,
+        table: Roster,
         rows: np.ndarray,
         filled: Values,
         *,

@@ -14,7 +14,7 @@ _LEAST_HAZARD = 1e-3  # events at each time, so that a row censored before the f
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sample:
+class Screened:
     """The rows that are screened, and their weights."""
 
     rows: np.ndarray
@@ -26,15 +26,15 @@ class Sample:
         return Equation(law=law, rows=places, y=y[self.rows[places]], weights=self.weights[places])
 
 
-def binary_equation(sample: Sample, recorded: np.ndarray, is_one: np.ndarray) -> Equation:
+def binary_equation(sample: Screened, recorded: np.ndarray, is_one: np.ndarray) -> Equation:
     return sample.equation(Law.BINARY, recorded, is_one.astype(float))
 
 
-def normal_equation(sample: Sample, shape: Shape) -> Equation:
+def normal_equation(sample: Screened, shape: Shape) -> Equation:
     return sample.equation(Law.NORMAL, amounts_of(shape.column), shape.values)
 
 
-def discrete_equations(sample: Sample, column: Column) -> list[Equation]:
+def discrete_equations(sample: Screened, column: Column) -> list[Equation]:
     """A logit for each category against the rarer ones, or else an order's normal scores."""
     values = column.values[sample.rows]
     ties = np.array([sample.weights @ (values == level) for level in column.distinct])
@@ -50,7 +50,7 @@ def discrete_equations(sample: Sample, column: Column) -> list[Equation]:
     return [equation for equation in equations if len(equation.rows)]
 
 
-def events_equation(sample: Sample, column: Column, status: Column | None) -> Equation:
+def events_equation(sample: Screened, column: Column, status: Column | None) -> Equation:
     """A count, or each subject's event with its Nelson-Aalen hazard as the exposure."""
     if status is None:
         return sample.equation(Law.EVENTS, column.recorded, column.values)

@@ -14,7 +14,7 @@ from stemic.choice.clustering import note_likely_clusters, with_shared_columns
 from stemic.choice.column_kinds import Column
 from stemic.choice.measures import Kind, Measure, parse_measure
 from stemic.choice.shapes import Shape
-from stemic.choice.table import Table, has_affordable_sums, read_columns, read_table
+from stemic.choice.table import Roster, has_affordable_sums, read_columns, read_table
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, remark
 from stemic.formula.parsing import Factor, Formula
@@ -40,7 +40,7 @@ class Study:
         Every column has a node, since any may be missing in rows to come.
     """
 
-    table: Table
+    table: Roster
     weighting: Weighting = None
     weights: np.ndarray
     outcome: str | None = None
@@ -229,7 +229,7 @@ def _rulings(measures: Any) -> dict[str, Measure]:
 
 
 def _as_analysed(
-    table: Table, regression: RegressionSpec, rulings: Mapping[str, Measure]
+    table: Roster, regression: RegressionSpec, rulings: Mapping[str, Measure]
 ) -> list[Column]:
     """Measure columns as the analysis uses them, where that differs from how they were read."""
     formula = regression.formula_for_imputing

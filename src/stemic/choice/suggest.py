@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.choice.chain import Chain, Style
+from stemic.choice.chain import Redrafter, Style
 from stemic.choice.measures import Kind
 from stemic.choice.mechanisms import Selection, find_selection
 from stemic.choice.ranking import Ranked, rank_fits
@@ -58,7 +58,7 @@ def choose(study: Study, root: int, notes: list[Note]) -> Ranked:
 @one_blas_thread()
 def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     """Return the candidates by name, the plainest first."""
-    chain = Chain(study)
+    chain = Redrafter(study)
     found = {"linear": _plainest(chain, notes)}
     chain.refill(_imputed(found["linear"].fit, chain))
     styles = dict(_styles(chain, found["linear"].style))
@@ -108,7 +108,7 @@ def _fitted(model: ModelSpec, study: Study, most_effort: float) -> Fitted:
 
 
 def _without_separation(
-    chain: Chain, style: Style, model: ModelSpec, most_effort: float
+    chain: Redrafter, style: Style, model: ModelSpec, most_effort: float
 ) -> _Candidate:
     """Fit a style's model, and again with fewer terms in any node that separates.
 
@@ -127,11 +127,11 @@ def _without_separation(
     return _Candidate(style=style, fit=fit)
 
 
-def _imputed(fit: Fitted, chain: Chain) -> Values:
+def _imputed(fit: Fitted, chain: Redrafter) -> Values:
     return fit.binding.draw(fit.theta, chain.sample.rows, _SEED)
 
 
-def _refill_roughly(chain: Chain, style: Style, plainest: Fitted) -> None:
+def _refill_roughly(chain: Redrafter, style: Style, plainest: Fitted) -> None:
     """Imputations from a linear model dilute curves, so impute again with those found so far."""
     model = chain.model(dataclasses.replace(style, may_integrate=False))
     with contextlib.suppress(StemicError):  # and then the last imputations will do
@@ -148,7 +148,7 @@ def _affordable(plainest: Fitted) -> float:
     return max(_EFFORT_FOR_CURVES, 2 * plainest.binding.problem.effort)
 
 
-def _plainest(chain: Chain, notes: list[Note]) -> _Candidate:
+def _plainest(chain: Redrafter, notes: list[Note]) -> _Candidate:
     """Fit the linear chain, or else the largest part of it that the data can bear."""
     failures: dict[ModelSpec, StemicError] = {}
     for style in _plain_styles(chain.study):
@@ -196,7 +196,7 @@ def _limits_of(style: Style) -> str:
     return ", and ".join(limits)
 
 
-def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
+def _styles(chain: Redrafter, plainest: Style) -> Iterator[tuple[str, Style]]:
     study = chain.study
     if study.needs_sampling:
         return
@@ -209,7 +209,7 @@ def _styles(chain: Chain, plainest: Style) -> Iterator[tuple[str, Style]]:
         yield "outcome first", dataclasses.replace(curved, outcome_first=True)
 
 
-def _elaborate(chain: Chain, style: Style, found: dict[str, _Candidate]) -> _Candidate | None:
+def _elaborate(chain: Redrafter, style: Style, found: dict[str, _Candidate]) -> _Candidate | None:
     """Fit a style if it gives a new model, without its slow terms if they fail or take too long."""
     affordable = _affordable(found["linear"].fit)
     tried = {candidate.fit.model for candidate in found.values()}
@@ -225,7 +225,7 @@ def _elaborate(chain: Chain, style: Style, found: dict[str, _Candidate]) -> _Can
 
 
 def _with_selection(
-    chain: Chain, fits: dict[str, Fitted], style: Style, selection: Selection, notes: list[Note]
+    chain: Redrafter, fits: dict[str, Fitted], style: Style, selection: Selection, notes: list[Note]
 ) -> dict[str, Fitted]:
     """Add an MNAR candidate, and give the others its column's MAR node, to be of the same data."""
     name = selection.mar.column

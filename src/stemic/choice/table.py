@@ -29,7 +29,7 @@ _LEAST_TOTALLED_ROWS = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Table:
+class Roster:
     frame: pd.DataFrame
     counts: np.ndarray  # the subjects for whom each row stands
     columns: dict[str, Column]  # those that are used, with the derived ones
@@ -46,7 +46,7 @@ class Table:
         table = pd.DataFrame(lines.values(), list(lines), ["missing", "measure", "why"])
         return table.rename_axis("column")
 
-    def with_columns(self, *columns: Column) -> "Table":
+    def with_columns(self, *columns: Column) -> "Roster":
         changed = {column.name: column for column in columns}
         return dataclasses.replace(self, columns=self.columns | changed)
 
@@ -58,7 +58,7 @@ def read_columns(
     wanted: Collection[str] = (),
     skipped: Collection[str] = (),
     rulings: Mapping[str, Measure] | None = None,
-) -> Table:
+) -> Roster:
     """Read each column on its own. The `wanted` ones are never left out."""
     columns = {}
     left_out = {}
@@ -87,7 +87,7 @@ def read_columns(
             f"There are {len(columns):,} columns to model, and the automatic path's limit is "
             f"{MAX_COLUMNS}. Select fewer, impute them in groups, or declare a model of your own."
         )
-    return Table(frame=frame, counts=counts, columns=columns, left_out=left_out)
+    return Roster(frame=frame, counts=counts, columns=columns, left_out=left_out)
 
 
 def _has_text(series: pd.Series) -> bool:
@@ -124,13 +124,13 @@ def _as_ruled(column: Column, ruling: Measure, frame: pd.DataFrame) -> Column:
 
 
 def read_table(
-    table: Table,
+    table: Roster,
     *,
     ruled: Collection[str],
     outcomes: Collection[str],
     analysed: Collection[str],
     notes: list[Note],
-) -> Table:
+) -> Roster:
     """Add what only several columns together show. The `ruled` ones stay as they are."""
     _note_left_out(table, notes)
     _note_totals_row(table, notes)
@@ -170,7 +170,7 @@ def needs_of(column: Column) -> tuple[str, ...]:
     return () if text is None else one_factor(text).columns
 
 
-def _with_relation(table: Table, relation: Relation, is_needed: bool, notes: list[Note]) -> Table:
+def _with_relation(table: Roster, relation: Relation, is_needed: bool, notes: list[Note]) -> Roster:
     column = table.columns[relation.column]
     if not any(table.columns[name].missing.any() for name in (column.name, *relation.parts)):
         if is_needed or not relation.is_linear:  # a product may yet be a good predictor
@@ -190,7 +190,7 @@ def _with_relation(table: Table, relation: Relation, is_needed: bool, notes: lis
     return table.with_columns(column.measured(measure))
 
 
-def with_affordable_sums(table: Table, ruled: Collection[str] = ()) -> Table:
+def with_affordable_sums(table: Roster, ruled: Collection[str] = ()) -> Roster:
     """Shorten the sums over missing values, the longest first, until they are affordable."""
     while not has_affordable_sums(table):
         free = [column for column in _summed(table) if column.name not in ruled]
@@ -215,7 +215,7 @@ def _shortened(column: Column) -> Column:
     )
 
 
-def _summed(table: Table) -> list[Column]:
+def _summed(table: Roster) -> list[Column]:
     return [c for c in table.columns.values() if not c.is_continuous and c.missing.any()]
 
 
@@ -225,7 +225,7 @@ def _log_terms(column: Column) -> np.ndarray:
     return column.missing * math.log(terms)
 
 
-def has_affordable_sums(table: Table, most: float = _MOST_COMBINATIONS) -> bool:
+def has_affordable_sums(table: Roster, most: float = _MOST_COMBINATIONS) -> bool:
     """Whether an average row has at most so many combinations of missing levels."""
     log_terms = sum(map(_log_terms, _summed(table)))
     log_mean = scipy.special.logsumexp(log_terms) - math.log(np.size(log_terms))
@@ -240,7 +240,7 @@ def _is_evenly_spaced(column: Column) -> bool:
     return digits is not None and np.isclose(np.median(np.diff(column.distinct)), 10.0**-digits)
 
 
-def _note_left_out(table: Table, notes: list[Note]) -> None:
+def _note_left_out(table: Roster, notes: list[Note]) -> None:
     labels = labels_of(table.frame)
     by_reason: dict[str, list[str]] = {}
     for name, measure in table.left_out.items():
@@ -254,7 +254,7 @@ def _note_left_out(table: Table, notes: list[Note]) -> None:
         notes.append(doubt_if(is_stray, "column left out", finding, advice))
 
 
-def _note_totals_row(table: Table, notes: list[Note]) -> None:
+def _note_totals_row(table: Roster, notes: list[Note]) -> None:
     totalled = [
         name
         for name, column in table.columns.items()
