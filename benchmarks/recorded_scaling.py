@@ -31,7 +31,7 @@ def draw(n):
 
 if __name__ == "__main__":
     MODEL.fit(draw(500), seed=1, n_jobs=1)  # loads the kernels
-    for n in (1_000, 10_000, 100_000):
+    for n in (1_000, 10_000, 25_000, 50_000, 100_000):
         data = draw(n)
         start = time.process_time()
         fit = MODEL.fit(data, seed=1, n_jobs=1)
