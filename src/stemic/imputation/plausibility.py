@@ -104,7 +104,7 @@ def implausible_draws(
         node = fit.model.node(column)
         limits = _limits(recorded, censored=node.event is not None)
         limits = [limit for limit in limits if not _is_declared_open(node, limit)]
-        notes += _past_limits(column, imputed[column], recorded, limits)
+        notes += _past_limits(node, imputed[column], recorded, limits)
         notes += _far_outside(column, _forgiving_flags(node, imputed[column], recorded), recorded)
     return notes
 
@@ -219,7 +219,7 @@ def _tightest_believed(
 
 
 def _past_limits(
-    column: str, imputed: np.ndarray, recorded: RecordedRange, limits: list[_Limit]
+    node: NodeSpec, imputed: np.ndarray, recorded: RecordedRange, limits: list[_Limit]
 ) -> list[Note]:
     lower = _tightest_believed(limits, -1, imputed, recorded)
     upper = _tightest_believed(limits, 1, imputed, recorded)
@@ -229,10 +229,10 @@ def _past_limits(
         return []
     share = float(sum(limit.passed_by(imputed).mean() for limit in passed))
     finding = (
-        f"About {_percent(share)} of the values imputed for {column!r} are "
+        f"About {_percent(share)} of the values imputed for {node.column!r} are "
         f"{' or '.join(map(_in_words, passed))}, though it is recorded only {_span(recorded)}."
     )
-    advice = f"If such values are impossible, {_remedy(lower, upper, recorded)}."
+    advice = f"If such values are impossible, {_remedy(node, lower, upper, recorded)}."
     serious = share >= _SERIOUS_SHARE or share * recorded.count >= _OVERWHELMING_EVIDENCE
     return [doubt_if(serious, "impossible draws", finding, advice)]
 
@@ -243,7 +243,9 @@ def _in_words(limit: _Limit) -> str:
     return f"{'below' if limit.side < 0 else 'above'} {limit.value:g}"
 
 
-def _remedy(lower: _Limit | None, upper: _Limit | None, recorded: RecordedRange) -> str:
+def _remedy(
+    node: NodeSpec, lower: _Limit | None, upper: _Limit | None, recorded: RecordedRange
+) -> str:
     """Name the families, and the options of its node, that keep a column within its limits."""
     low = None if lower is None else lower.value
     high = None if upper is None else upper.value
@@ -264,6 +266,8 @@ def _remedy(lower: _Limit | None, upper: _Limit | None, recorded: RecordedRange)
         families.append("LogNormal or Gamma with zero=" if reached else "LogNormal or Gamma")
         if recorded.whole:
             families.append("Poisson or NegativeBinomial for a count")
+    if not families and node.family.learns_transformation:
+        return f"give its node {option}"
     return f"use {', or '.join(families or ['NormalScores'])}, or give its node {option}"
 
 
