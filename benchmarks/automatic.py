@@ -8,7 +8,6 @@ own slopes. `selection` counts how often true MNAR is found. Name one, and then 
 import functools
 import itertools
 import json
-import subprocess
 import sys
 import tempfile
 import time
@@ -47,17 +46,12 @@ def with_holes(full, columns, rng):
     return full.assign(**{c: full[c].mask(rng.random(len(full)) < p) for c, p in chances.items()})
 
 
-@functools.cache
-def r_process():
-    command = ["Rscript", Path(__file__).with_name("mice_sets.R")]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-
-
 def by_mice(data, method, seed):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
-        print(seed, method, path, sep="\n", file=r_process().stdin, flush=True)
-        seconds = float(r_process().stdout.readline())
+        r = harness.r_process("mice_sets.R")
+        print(seed, method, path, sep="\n", file=r.stdin, flush=True)
+        seconds = float(r.stdout.readline())
         sets = [part[data.columns] for _, part in pd.read_csv(path).groupby(".imp")]
     return sets, {"seconds": seconds}
 

@@ -4,8 +4,6 @@ The setting "slope" needs R with mice, pan, jomo and lme4. Every method's comple
 analysed and pooled by stemic, so that only the imputations differ.
 """
 
-import functools
-import subprocess
 import tempfile
 from pathlib import Path
 
@@ -62,19 +60,13 @@ def resampled(rng):
     return harness.records({"von_hippel": result.table})
 
 
-@functools.cache
-def r_process():
-    """One R for each worker, as loading its packages takes longer than running them."""
-    command = ["Rscript", Path(__file__).with_name("clusters.R")]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-
-
 def sets_from_r(data, rng):
     """Each of R's methods, with its completed sets."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False, na_rep="NA")
-        print(rng.integers(2**31), path, sep="\n", file=r_process().stdin, flush=True)
-        r_process().stdout.readline()
+        r = harness.r_process("clusters.R")
+        print(rng.integers(2**31), path, sep="\n", file=r.stdin, flush=True)
+        r.stdout.readline()
         drawn = pd.read_csv(path)
     for method, of_method in drawn.groupby("method"):
         yield method, [data.assign(x=one["x"].to_numpy()) for _, one in of_method.groupby("set")]

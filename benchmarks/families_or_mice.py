@@ -4,10 +4,8 @@ The six-covariate design has an exponential x4 and a gamma x5. All methods imput
 sets 20 times, fit the full regression and pool by Rubin's rules.
 """
 
-import functools
 import io
 import itertools
-import subprocess
 import tempfile
 from pathlib import Path
 
@@ -30,18 +28,12 @@ CANDIDATES = {
 }
 
 
-@functools.cache
-def r_process():
-    """One R for each worker, as loading mice takes longer than running it."""
-    command = ["Rscript", Path(__file__).with_name("mice.R")]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-
-
 def by_mice(data, rng):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False, na_rep="NA")
-        print(rng.integers(2**31), path, sep="\n", file=r_process().stdin, flush=True)
-        text = "".join(r_process().stdout.readline() for _ in range(len(data.columns) + 1))
+        r = harness.r_process("mice.R")
+        print(rng.integers(2**31), path, sep="\n", file=r.stdin, flush=True)
+        text = "".join(r.stdout.readline() for _ in range(len(data.columns) + 1))
     return pd.read_csv(io.StringIO(text), index_col="term")
 
 

@@ -5,7 +5,9 @@ benchmarks/runs/, one line each. Delete a setting's file to start it again.
 """
 
 import argparse
+import functools
 import json
+import subprocess
 import time
 import warnings
 import zlib
@@ -66,6 +68,13 @@ def _run(setting, name, index):
         except st.StemicError as error:
             line = {"error": f"run {index}: {error}"}
     return line | {"seconds": time.process_time() - start}
+
+
+@functools.cache
+def r_process(script):
+    """One R for each worker and script, as loading its packages takes longer than running them."""
+    command = ["Rscript", Path(__file__).with_name(script)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def records(tables):

@@ -11,7 +11,7 @@ import numpy as np
 from stemic.core.errors import StemicError
 
 _MOST_KNOTS = 50  # the information costs the square of their number, in every row
-_MOST_DEFAULT_PIECES = 12  # past which hazard ratios are those of Cox's partial likelihood
+_MOST_DEFAULT_PIECES = 12  # more would move the hazard ratios little, at that cost
 
 
 def read_knots(column: str, knots: Any) -> tuple[float, ...]:
