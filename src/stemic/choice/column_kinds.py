@@ -27,6 +27,8 @@ _ROWS_A_LEVEL = 3
 _ROWS_A_FULL_LEVEL = 15
 _LEAST_BINARY_ROWS = 10  # in fewer, any measurement may show only two values
 _DATE = re.compile(r"\d{4}-\d\d?-\d\d?|\d\d?[/.-]\d\d?[/.-]\d{2,4}")
+_OPEN_LEVEL = re.compile(r"\d+ ?\+")
+_NUMBERED_LEVEL = re.compile(r"\d+ ?([A-Za-z]|\+|- ?\d+|or more)|[<>]=? ?\d+")  # as 3a, 2-4 or >5
 _IDENTIFIER_NAME = re.compile(r"(?i:id|index|row|rownames|unnamed: 0|.*[_ .]id|)|.*[a-z]I[Dd]")
 
 # A scale is a short list of values that is all but complete. The share of values seen only once
@@ -147,15 +149,20 @@ def why_unusable(name: str, series: pd.Series) -> str:
     if numbers.isna().mean() > 0.5:
         return _why_unusable_text(cells)
     if numbers.isna().any():
-        is_scale = cells.nunique() <= _LONGEST_SCALE and _is_open_level(cells[numbers.isna()])
-        example = plain(cells[numbers.isna()].iloc[0])
-        return "" if is_scale else f"{STRAY_TEXT}, such as {example!r}"
+        text = cells[numbers.isna()]
+        if cells.nunique() <= _LONGEST_SCALE and _are_levels(text, numbers.nunique()):
+            return ""
+        return f"{STRAY_TEXT}, such as {plain(text.iloc[0])!r}"
     return IDENTIFIER if _is_identifier(name, numbers.to_numpy()) else ""
 
 
-def _is_open_level(cells: pd.Series) -> bool:
-    """Whether the text among a few numbers is their last level, such as '3+'."""
-    return cells.nunique() == 1 and re.fullmatch(r"\d+ ?\+", str(cells.iloc[0])) is not None
+def _are_levels(text: pd.Series, numbers: int) -> bool:
+    """Whether the text among a few distinct numbers names further levels, and is no slip."""
+    ties = text.astype(str).value_counts()
+    if len(ties) == 1 and _OPEN_LEVEL.fullmatch(ties.index[0]):
+        return True
+    are_codes = all(map(_NUMBERED_LEVEL.fullmatch, ties.index))
+    return len(ties) > numbers or (are_codes and ties.min() >= _ROWS_A_LEVEL)
 
 
 def _why_unusable_text(cells: pd.Series) -> str:
