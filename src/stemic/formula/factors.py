@@ -15,7 +15,7 @@ from typing import Any
 
 from stemic.core.errors import StemicError, nearest
 from stemic.formula.terms import Factor, Syntax, column_factor
-from stemic.formula.tokens import MAX_DEPTH, Kind, Phrase, Token, shorten, text_of, unparsable
+from stemic.formula.tokens import MAX_DEPTH, Phrase, Token, TokenKind, shorten, text_of, unparsable
 
 MATH = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
 FUNCTIONS = (*MATH, "I", "C", "center", "scale", "poly", "bs", "cr", "nscore", "missing", "random")
@@ -70,7 +70,7 @@ def read_factor(phrase: Phrase, python_precedence: bool = False) -> Factor | Spe
         if phrase[-1].text != "}":
             raise unparsable("a { is never closed")
         phrase = phrase[1:-1]
-    reader = _Reader()
+    reader = _FactorReader()
     tree = reader.tree(phrase, python_precedence)
     if isinstance(tree, ast.Call) and reader.function(tree) in SPECIALS:
         return reader.special(tree)
@@ -79,7 +79,7 @@ def read_factor(phrase: Phrase, python_precedence: bool = False) -> Factor | Spe
     return Factor(name, name if isinstance(tree, ast.Call) else f"{{{name}}}", syntax)
 
 
-class _Reader:
+class _FactorReader:
     """Holds the names and quoted text for which placeholders stand in one factor's tree."""
 
     def __init__(self) -> None:
@@ -101,7 +101,7 @@ class _Reader:
                 self.tokens[words[-1]] = token
             elif token.text in _LOGIC and not python_precedence:
                 words.append(_LOGIC[token.text])
-            elif token.kind is not Kind.SPACE:
+            elif token.kind is not TokenKind.SPACE:
                 words.append(token.text)
         try:
             tree = ast.parse(" ".join(words), mode="eval").body
@@ -137,7 +137,9 @@ class _Reader:
         match node:
             case ast.Name(id=placeholder) if placeholder in self.tokens:
                 token = self.tokens[placeholder]
-                return ("const", _text(token)) if token.kind is Kind.TEXT else ("col", token.name)
+                return (
+                    ("const", _text(token)) if token.kind is TokenKind.TEXT else ("col", token.name)
+                )
             case ast.Constant(value=int() | float() as number) if number <= sys.float_info.max:
                 return ("const", number)
             case ast.List(elts=items) | ast.Tuple(elts=items):
@@ -192,7 +194,7 @@ class _Speller(ast.NodeTransformer):
         token = self.tokens.get(node.id)
         if token is None:
             return node
-        return ast.Name(repr(_text(token)) if token.kind is Kind.TEXT else token.text)
+        return ast.Name(repr(_text(token)) if token.kind is TokenKind.TEXT else token.text)
 
     def visit_keyword(self, node: ast.keyword) -> ast.keyword:
         name = self.tokens[node.arg].text if node.arg in self.tokens else node.arg
@@ -225,9 +227,9 @@ class _Speller(ast.NodeTransformer):
 
 
 def _is_name_or_text(token: Token) -> bool:
-    if token.kind is Kind.WORD:
+    if token.kind is TokenKind.WORD:
         return not keyword.iskeyword(token.text) and token.text[0] not in "0123456789"
-    return token.kind in (Kind.BACKTICKED, Kind.TEXT)
+    return token.kind in (TokenKind.BACKTICKED, TokenKind.TEXT)
 
 
 def _text(token: Token) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stemic.core.errors import StemicError
 from stemic.formula.terms import RandomEffects
-from stemic.formula.tokens import Kind, Phrase, Token, shorten, text_of
+from stemic.formula.tokens import Phrase, Token, TokenKind, shorten, text_of
 
 _BARS = ("|", "||")
 
@@ -71,7 +71,7 @@ def _bracket(inside: Sequence[Token | Phrase]) -> Bracket:
     if any(_symbol(piece) in ("/", "+", "*", "%in%") for piece in grouping):
         raise several_groupings(spelling)
     match grouping:
-        case [(Token(kind=Kind.WORD | Kind.BACKTICKED) as label,)] if effects.strip():
+        case [(Token(kind=TokenKind.WORD | TokenKind.BACKTICKED) as label,)] if effects.strip():
             return Bracket(effects, label.name, correlated=_symbol(inside[bar]) == "|")
     raise StemicError(
         f"{spelling} needs effects on the left of the bar, and one column of labels on its right, "
@@ -80,7 +80,7 @@ def _bracket(inside: Sequence[Token | Phrase]) -> Bracket:
 
 
 def _symbol(piece: Token | Phrase) -> str | None:
-    return piece.text if isinstance(piece, Token) and piece.kind is Kind.SYMBOL else None
+    return piece.text if isinstance(piece, Token) and piece.kind is TokenKind.SYMBOL else None
 
 
 def _text(pieces: Sequence[Token | Phrase]) -> str:

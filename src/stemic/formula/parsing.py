@@ -13,7 +13,7 @@ from stemic.core.errors import StemicError
 from stemic.formula.factors import Special, read_factor
 from stemic.formula.grouping import Bracket, check_together, separated, with_brackets
 from stemic.formula.terms import Factor, Formula, RandomEffects, Syntax, Term, quote
-from stemic.formula.tokens import Kind, Token, scan, shorten, unparsable
+from stemic.formula.tokens import Token, TokenKind, scan, shorten, unparsable
 
 __all__ = ["Factor", "Formula", "RandomEffects", "Syntax", "Term", "parse", "quote"]
 
@@ -33,7 +33,7 @@ _SUPPORTED_IN = {
 # Terms in their order. The value lists a term's factors by number, and the key has those bits set.
 _Terms = dict[int, tuple[int, ...]]
 _Part = Factor | Special | Bracket  # what a placeholder stands for
-_Node = Any  # of formulaic's tree: a token, or an operator with its arguments
+_Tree = Any  # of formulaic's tree: a token, or an operator with its arguments
 
 
 def parse(text: str, specials: Collection[str] = ()) -> Formula:
@@ -127,14 +127,16 @@ def _outline(text: str) -> tuple[str, list[_Part]]:
             factor = read_factor(piece)
             name = factor.name if isinstance(factor, Factor) else factor.function
             words.append(f"f{numbers.setdefault((factor, name), len(numbers))}")
-        elif piece.kind is Kind.TEXT or (piece.kind is Kind.NUMBER and not piece.text.isdigit()):
+        elif piece.kind is TokenKind.TEXT or (
+            piece.kind is TokenKind.NUMBER and not piece.text.isdigit()
+        ):
             raise _not_a_term(piece.text)
-        elif piece.kind is not Kind.SPACE:
+        elif piece.kind is not TokenKind.SPACE:
             words.append(piece.text)
     return " ".join(words), [factor for factor, _ in numbers]
 
 
-def _sides(outline: str) -> tuple[_Node, _Node]:
+def _sides(outline: str) -> tuple[_Tree, _Tree]:
     from formulaic.parser import DefaultFormulaParser  # slow to import
 
     if "~" not in outline:
@@ -149,7 +151,7 @@ def _sides(outline: str) -> tuple[_Node, _Node]:
     if re.search(r"[:*/^%] [-+]", outline):
         raise unparsable("a sign follows another operator")
     try:
-        tree: _Node = DefaultFormulaParser().get_ast(outline)
+        tree: _Tree = DefaultFormulaParser().get_ast(outline)
     except Exception:  # its messages would speak of the placeholders
         raise unparsable("an operator, a term or a bracket is missing or out of place") from None
     if _symbol(tree) != "~" or len(tree.args) != 2:
@@ -157,7 +159,7 @@ def _sides(outline: str) -> tuple[_Node, _Node]:
     return tree.args[0], tree.args[1]
 
 
-def _responses(left: _Node, factors: list[_Part]) -> tuple[Factor, ...]:
+def _responses(left: _Tree, factors: list[_Part]) -> tuple[Factor, ...]:
     responses = []
     for added, node in _summands(left):
         factor = _factor_at(node, factors)
@@ -183,26 +185,26 @@ def _arguments(specials: list[Special], function: str) -> tuple[Factor, ...]:
     return tuple(dict.fromkeys(factor for call in calls for factor in call.arguments))
 
 
-def _symbol(node: _Node) -> str | None:
+def _symbol(node: _Tree) -> str | None:
     return node.operator.symbol if hasattr(node, "operator") else None
 
 
-def _is_one(node: _Node) -> bool:
+def _is_one(node: _Tree) -> bool:
     """Whether a node is the intercept. formulaic has already turned 0 into -1."""
     return _symbol(node) is None and node.token == "1"
 
 
-def _number_at(node: _Node) -> int | None:
+def _number_at(node: _Tree) -> int | None:
     is_factor = _symbol(node) is None and node.token.startswith("f")
     return int(node.token[1:]) if is_factor else None
 
 
-def _factor_at(node: _Node, factors: list[_Part]) -> _Part | None:
+def _factor_at(node: _Tree, factors: list[_Part]) -> _Part | None:
     number = _number_at(node)
     return None if number is None else factors[number]
 
 
-def _summands(node: _Node) -> Iterator[tuple[bool, _Node]]:
+def _summands(node: _Tree) -> Iterator[tuple[bool, _Tree]]:
     """Yield the parts of a sum from left to right, each with whether it is added or removed."""
     parts = []
     while _symbol(node) in ("+", "-") and len(node.args) == 2:
@@ -246,7 +248,7 @@ class _Expansion:
             )
         return factor
 
-    def terms(self, node: _Node) -> _Terms:
+    def terms(self, node: _Tree) -> _Terms:
         symbol = _symbol(node)
         if symbol is None:
             return self._single(node)
@@ -275,7 +277,7 @@ class _Expansion:
         self.nesting |= right
         return self._product(_all_factors(right), left)
 
-    def _single(self, node: _Node) -> _Terms:
+    def _single(self, node: _Tree) -> _Terms:
         if _is_one(node):
             raise StemicError(
                 "0 or 1 is inside brackets or an interaction, where R and formulaic read it "
@@ -300,7 +302,7 @@ class _Expansion:
                 raise _too_many_terms()
         return result
 
-    def _power(self, base: _Terms, exponent: _Node, symbol: str) -> _Terms:
+    def _power(self, base: _Terms, exponent: _Tree, symbol: str) -> _Terms:
         if len(base) == 1:
             raise StemicError(
                 f"'{symbol}' between terms makes interactions, so it does nothing to one term. "

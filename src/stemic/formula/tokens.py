@@ -28,7 +28,7 @@ _OPENING = ("(", "[", "{")
 _CLOSING = (")", "]", "}")
 
 
-class Kind(enum.Enum):
+class TokenKind(enum.Enum):
     BACKTICKED = enum.auto()
     TEXT = enum.auto()
     NUMBER = enum.auto()
@@ -39,13 +39,13 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True)
 class Token:
-    kind: Kind
+    kind: TokenKind
     text: str
 
     @property
     def name(self) -> str:
         """The name that a word or a backticked token stands for."""
-        if self.kind is Kind.BACKTICKED:
+        if self.kind is TokenKind.BACKTICKED:
             return self.text[1:-1].replace("``", "`")
         return self.text
 
@@ -56,7 +56,7 @@ Phrase = tuple[Token, ...]
 
 def scan(text: str) -> list[Token | Phrase]:
     """Return a formula's factors, and the tokens between them."""
-    tokens = [Token(Kind[str(found.lastgroup)], found[0]) for found in _TOKEN.finditer(text)]
+    tokens = [Token(TokenKind[str(found.lastgroup)], found[0]) for found in _TOKEN.finditer(text)]
     _check_tokens(tokens)
     pieces: list[Token | Phrase] = []
     start = 0
@@ -99,10 +99,10 @@ def _end_of_factor(tokens: list[Token], start: int) -> int | None:
     token = tokens[start]
     if token.text == "{":
         return _after_brackets(tokens, start)
-    if token.kind not in (Kind.WORD, Kind.BACKTICKED):
+    if token.kind not in (TokenKind.WORD, TokenKind.BACKTICKED):
         return None
     following = start + 1
-    if following < len(tokens) and tokens[following].kind is Kind.SPACE:
+    if following < len(tokens) and tokens[following].kind is TokenKind.SPACE:
         following += 1
     if following < len(tokens) and tokens[following].text in ("(", "["):
         return _after_brackets(tokens, following)

@@ -20,7 +20,7 @@ _FINE = 10  # distinct values; a coarser copy of an outcome, such as a median sp
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Node:
+class _NodeColumns:
     """A node, with the outcome's name beside that of any column which stands in for it."""
 
     responses: set[str]  # its column, and any event column
@@ -97,7 +97,7 @@ def check_congenial(
 
 def _nodes(
     binding: Binding, outcomes: set[str], events: Sequence[str], columns: dict[str, pd.Series]
-) -> list[_Node]:
+) -> list[_NodeColumns]:
     nodes = [node for node in binding.model.nodes if not node.is_missingness]
     modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
     # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
@@ -124,7 +124,7 @@ def _nodes(
             responses |= {e for e in events if columns[e].groupby(causes).nunique().max() == 1}
         members = responses.union(node.reads)
         described.append(
-            _Node(
+            _NodeColumns(
                 responses=with_outcomes(responses),
                 members=with_outcomes(members),
                 terms=node.formula.terms,
@@ -133,7 +133,7 @@ def _nodes(
     return described + _through_latent_columns(described, binding)
 
 
-def _through_latent_columns(nodes: list[_Node], binding: Binding) -> list[_Node]:
+def _through_latent_columns(nodes: list[_NodeColumns], binding: Binding) -> list[_NodeColumns]:
     """Columns that meet the same latent column, or related ones, are related to each other."""
     groups: list[set[str]] = []
     latent = {node.column for node in binding.model.latent}
@@ -141,7 +141,7 @@ def _through_latent_columns(nodes: list[_Node], binding: Binding) -> list[_Node]
         if linking := node.members & latent:
             joined = node.members.union(*(group for group in groups if group & linking))
             groups = [*(group for group in groups if not group & linking), joined]
-    return [_Node(responses=set(), members=group, terms=()) for group in groups]
+    return [_NodeColumns(responses=set(), members=group, terms=()) for group in groups]
 
 
 def _is_monotone(column: pd.Series, outcome: pd.Series) -> bool:
@@ -159,7 +159,11 @@ def _is_monotone(column: pd.Series, outcome: pd.Series) -> bool:
 
 
 def _omitted(
-    outcomes: set[str], terms: list[Term], imputed: set[str], nodes: list[_Node], binding: Binding
+    outcomes: set[str],
+    terms: list[Term],
+    imputed: set[str],
+    nodes: list[_NodeColumns],
+    binding: Binding,
 ) -> list[str]:
     """The outcomes that the model lacks, or else the terms that it does not relate to them."""
     if lacking := outcomes.difference(*(node.members for node in nodes)):
@@ -168,7 +172,7 @@ def _omitted(
 
 
 def _is_supported(
-    term: Term, outcomes: set[str], imputed: set[str], nodes: list[_Node], binding: Binding
+    term: Term, outcomes: set[str], imputed: set[str], nodes: list[_NodeColumns], binding: Binding
 ) -> bool:
     columns = set(term.columns)
     if not (columns | outcomes) & imputed:

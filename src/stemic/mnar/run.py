@@ -20,7 +20,7 @@ from stemic.mnar.coefficients import Key, with_free_coefficients
 from stemic.mnar.curve import Curve
 from stemic.mnar.profile import Profile
 from stemic.mnar.shift import Shift, scale_notes
-from stemic.mnar.study import CENTRAL, Study
+from stemic.mnar.study import CENTRAL, SensitivityStudy
 
 Parameter = Key | Shift
 _MOST_POINTS = 2_500
@@ -57,7 +57,7 @@ def sensitivity(
         grids = _default_grids(axes, free) if values is None else _read_grids(values, len(axes))
         notes += assumption.notes(free.binding, free.theta)
         notes += _shift_notes(axes, grids, prior, free)
-        study = Study(
+        study = SensitivityStudy(
             axes=axes,
             profile=Profile(free, axes, root),
             assumption=assumption,

@@ -35,7 +35,7 @@ _MOST_SETS_FOR_A_MEAN = 30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Study:
+class SensitivityStudy:
     axes: Sequence[Axis]
     profile: Profile
     assumption: Assumption  # that holds at every value

@@ -18,7 +18,7 @@ from stemic.engine.structure import Structure, bits, mask_of, union
 from stemic.formula.expressions import ZERO, Expression, constant, evaluate, indicator_key, inputs
 from stemic.model.compiler import Compiler, Dependence
 from stemic.model.dataset import Dataset
-from stemic.model.design_matrix import MAX_CELLS, Column
+from stemic.model.design_matrix import MAX_CELLS, DesignColumn
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values
 from stemic.model.layout import Layout
@@ -85,7 +85,7 @@ class Assembler:
         responses = {cell.name: cell.response for cell in self.cells}
         resolve = self._resolver.resolve
         for derived in layout.model.derived:
-            formula = Column(derived.text, derived.text, (layout.derived[derived.column],))
+            formula = DesignColumn(derived.text, derived.text, (layout.derived[derived.column],))
             check_domain(formula, derived.name, responses, self._values, resolve)
         for block in layout.parameters.blocks:
             for column in {column for each in block.predictors for column in each.columns}:

@@ -13,9 +13,9 @@ from stemic.core.errors import StemicError, nearest
 from stemic.families.parameterisation import Rescaling
 from stemic.families.registry import Family
 from stemic.formula.parsing import Formula
-from stemic.model.design_matrix import Column, Designer
+from stemic.model.design_matrix import DesignColumn, Designer
 from stemic.model.effects import Effect, EffectSet, VarianceComponents, check_held, find_brackets
-from stemic.model.predictors import INTERCEPT, Predictor, declare_scale, standardise
+from stemic.model.predictors import INTERCEPT, LinearPredictor, declare_scale, standardise
 from stemic.model.response import Response, starting_point
 from stemic.model.specification import NodeSpec
 
@@ -28,9 +28,11 @@ class Block:
 
     node: NodeSpec
     response: Response
-    main: list[Predictor]  # that the formula describes: one, or one for each level but the first
-    further: list[Predictor]  # the family's other parameters, each a constant or a submodel
-    zero: Predictor | None  # the log odds of an exact zero
+    main: list[
+        LinearPredictor
+    ]  # that the formula describes: one, or one for each level but the first
+    further: list[LinearPredictor]  # the family's other parameters, each a constant or a submodel
+    zero: LinearPredictor | None  # the log odds of an exact zero
     effects: list[Effect]  # the cells of its random effects
     components: list[VarianceComponents]  # their variances, bracket by bracket
     rescaling: Rescaling
@@ -45,12 +47,12 @@ class Block:
         return self.node.family
 
     @property
-    def predictors(self) -> list[Predictor]:
+    def predictors(self) -> list[LinearPredictor]:
         of_effects = [predictor for effect in self.effects for predictor in effect.predictors]
         return [*self.main, *self.further, *([self.zero] if self.zero else []), *of_effects]
 
     @property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[DesignColumn]:
         """The columns of the node's formula."""
         return self.main[0].columns
 
@@ -76,7 +78,7 @@ class Block:
             if self.free[position] and name not in read
         ]
 
-    def for_each_parameter(self, of_predictor: Callable[[Predictor], Any]) -> np.ndarray:
+    def for_each_parameter(self, of_predictor: Callable[[LinearPredictor], Any]) -> np.ndarray:
         """Repeat something of each predictor for each of its coefficients."""
         sizes = [len(predictor.columns) for predictor in self.predictors]
         return np.repeat(list(map(of_predictor, self.predictors)), sizes)
@@ -107,7 +109,7 @@ class Block:
 class _Row(NamedTuple):
     """A row of the table of predictors, before it is known which coefficients are fixed."""
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     names: list[str]
     known_intercept: float | None = None  # which is then not shown
     is_log: bool = False
@@ -176,7 +178,7 @@ def make_block(
         is_main = i < len(main)
         expressions, mixing = standardise(row.columns, absorbs if is_main else free[span], designer)
         predictors.append(
-            Predictor(
+            LinearPredictor(
                 columns=row.columns,
                 span=span,
                 expressions=expressions,
@@ -217,7 +219,7 @@ def _row_of_terms(
     if not columns or columns[0].factors:
         columns = [INTERCEPT, *columns]
     columns += [
-        Column(f"offset({offset.name})", f"offset({offset.name})", (designer.scalar(offset),))
+        DesignColumn(f"offset({offset.name})", f"offset({offset.name})", (designer.scalar(offset),))
         for offset in formula.offsets
     ]
     return _Row(
@@ -264,7 +266,7 @@ def _scale_effects(brackets: list[EffectSet], designer: Designer, unit: float) -
 
 
 def _effects(
-    brackets: list[EffectSet], scales: dict[str, float], predictors: list[Predictor]
+    brackets: list[EffectSet], scales: dict[str, float], predictors: list[LinearPredictor]
 ) -> list[Effect]:
     read = [bracket.effects[0] for bracket in brackets if bracket.is_read]
     return [

@@ -43,7 +43,7 @@ _BASES: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Column:
+class DesignColumn:
     """One column of a design: the product of its factors. The intercept has none."""
 
     name: str
@@ -56,7 +56,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class _Part:
+class _FactorColumn:
     """One column of a factor."""
 
     name: str
@@ -68,8 +68,8 @@ class _Part:
 class _Coded:
     """A factor's columns. Those of a category, and of some splines, sum to the constant."""
 
-    full: list[_Part]
-    reduced: list[_Part] | None = None  # less one, if they span the constant
+    full: list[_FactorColumn]
+    reduced: list[_FactorColumn] | None = None  # less one, if they span the constant
 
 
 def declared_categories(formula: Formula) -> set[str]:
@@ -77,7 +77,7 @@ def declared_categories(formula: Formula) -> set[str]:
     return {c for f in formula.factors if f.syntax[:2] == ("call", "C") for c in f.columns}
 
 
-def matrix(columns: list[Column], values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
+def matrix(columns: list[DesignColumn], values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
     """Evaluate a design, with NaN where a cell reads a missing value."""
     result = np.empty((rows, len(columns)))
     for j, column in enumerate(columns):
@@ -100,14 +100,14 @@ class Designer:
         """Make a designer that only recalls what the schema has learnt."""
         return cls(pd.DataFrame(), defaultdict(lambda: np.empty(0)), schema)
 
-    def design(self, formula: Formula, intercept: bool | None = None) -> list[Column]:
+    def design(self, formula: Formula, intercept: bool | None = None) -> list[DesignColumn]:
         """Code a formula's terms at full rank, named as formulaic names them.
 
         With ``intercept=True`` categories are coded against an intercept whatever the formula
         says, for models in which something else plays its part.
         """
         constant = formula.intercept if intercept is None else intercept
-        columns = [Column("Intercept", "Intercept", ())] if constant else []
+        columns = [DesignColumn("Intercept", "Intercept", ())] if constant else []
         exact_names = [column.name for column in columns]
         spanned: set[frozenset[Factor]] = {frozenset()} if constant else set()
         for term, term_name in zip(formula.terms, term_names(formula), strict=True):
@@ -119,7 +119,9 @@ class Designer:
                 for backwards in itertools.product(*parts[::-1]):
                     chosen = backwards[::-1]
                     name = ":".join(part.name for part in chosen)
-                    columns.append(Column(name, term_name, tuple(p.expression for p in chosen)))
+                    columns.append(
+                        DesignColumn(name, term_name, tuple(p.expression for p in chosen))
+                    )
                     exact_names.append(":".join(part.exact_name for part in chosen))
         if self._as_version_1:
             return columns
@@ -210,8 +212,8 @@ class Designer:
             )
         first = 0 if reference is None else labels.index(reference)
 
-        def indicator(prefix: str, label: Any, value: float) -> _Part:
-            return _Part(
+        def indicator(prefix: str, label: Any, value: float) -> _FactorColumn:
+            return _FactorColumn(
                 name=f"{factor.name}[{prefix}{label}]",
                 exact_name=f"{_exact_name(factor)}[{prefix}{label!r}]",
                 expression=("is", inner, value),
@@ -241,7 +243,7 @@ class Designer:
 
         breaks, tables = self.schema.recall("basis", factor.syntax, learn)
 
-        def numbered(chosen: list[Any], start: int) -> list[_Part]:
+        def numbered(chosen: list[Any], start: int) -> list[_FactorColumn]:
             return [
                 _part(factor, f"[{j}]", ("piecewise", inner, tuple(breaks), tuple(map(tuple, t))))
                 for j, t in enumerate(chosen, start)
@@ -386,9 +388,9 @@ def _exact_name(factor: Factor) -> str:
     return factor.name if factor.code == "Intercept" else factor.code
 
 
-def _part(factor: Factor, suffix: str, expression: Expression) -> _Part:
-    return _Part(factor.name + suffix, _exact_name(factor) + suffix, expression)
+def _part(factor: Factor, suffix: str, expression: Expression) -> _FactorColumn:
+    return _FactorColumn(factor.name + suffix, _exact_name(factor) + suffix, expression)
 
 
-def _parts(coded: _Coded, full: bool) -> list[_Part]:
+def _parts(coded: _Coded, full: bool) -> list[_FactorColumn]:
     return coded.full if full or coded.reduced is None else coded.reduced

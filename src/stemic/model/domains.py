@@ -10,7 +10,7 @@ from stemic.core.errors import StemicError
 from stemic.formula.expressions import Expression, constants, evaluate, is_logical, operands, reads
 from stemic.formula.operations import OPERATIONS
 from stemic.formula.ranges import TINY, WHOLE_LINE, Range, Undefined
-from stemic.model.design_matrix import Column
+from stemic.model.design_matrix import DesignColumn
 from stemic.model.frames import Values
 from stemic.model.response import Response
 
@@ -23,7 +23,7 @@ class _UndefinedIn(Exception):
 
 
 def check_domain(
-    column: Column,
+    column: DesignColumn,
     node: str,
     cells: Mapping[str, Response],
     values: Values,
@@ -40,7 +40,7 @@ def check_domain(
 
 
 def _refusal(
-    expression: Expression, column: Column, node: str, cells: Mapping[str, Response]
+    expression: Expression, column: DesignColumn, node: str, cells: Mapping[str, Response]
 ) -> StemicError:
     blamed = expression[2] if expression[0] == "div" else expression
     names = reads(blamed) & cells.keys() or reads(expression) & cells.keys()

@@ -18,8 +18,8 @@ import numpy as np
 from stemic.core.errors import StemicError
 from stemic.formula.expressions import Expression, effect_name
 from stemic.formula.terms import Formula, RandomEffects
-from stemic.model.design_matrix import Column, Designer
-from stemic.model.predictors import Predictor, standardise
+from stemic.model.design_matrix import DesignColumn, Designer
+from stemic.model.predictors import LinearPredictor, standardise
 from stemic.model.specification import NodeSpec
 
 MAX_EFFECTS = 20  # of one node. A cluster's integral costs at least their square.
@@ -30,7 +30,7 @@ class Effect:
     """A normal cell that a cluster's rows share, and that is never recorded."""
 
     name: str  # of its working column
-    predictors: list[Predictor]  # its mean, which is 0, and the log of its standard deviation
+    predictors: list[LinearPredictor]  # its mean, which is 0, and the log of its standard deviation
     scale: float  # of the column, where the cell is 1
     is_read: bool  # by random()
 
@@ -40,7 +40,7 @@ class EffectSet:
     """Coefficients that vary together: those of its terms, in each of a node's main predictors."""
 
     written: RandomEffects
-    terms: list[Column]  # centred, where the intercept can absorb that
+    terms: list[DesignColumn]  # centred, where the intercept can absorb that
     labels: list[str]  # [coefficient]
     centring: np.ndarray  # takes coefficients of those terms to coefficients of the user's
     effects: list[str]  # [coefficient]: the working column of a cell
@@ -55,9 +55,11 @@ class EffectSet:
         return sorted(pairs, key=lambda pair: pair[0] != pair[1] % size)  # deviations come first
 
     @property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[DesignColumn]:
         return [
-            Column(self.name(j, k), str(self.written), (*self.terms[j].factors, self._cell(k)))
+            DesignColumn(
+                self.name(j, k), str(self.written), (*self.terms[j].factors, self._cell(k))
+            )
             for j, k in self.entries
         ]
 
@@ -167,13 +169,13 @@ def _bare(name: str) -> str:
 
 
 def _centred(
-    columns: list[Column], designer: Designer, may_centre: bool
-) -> tuple[list[Column], np.ndarray]:
+    columns: list[DesignColumn], designer: Designer, may_centre: bool
+) -> tuple[list[DesignColumn], np.ndarray]:
     """Centre a bracket's columns, and give each as one factor that no fixed term shares."""
     expressions, mixing = standardise(columns, np.full(len(columns), may_centre), designer)
     scales = mixing.diagonal().tolist()
     centred = [
-        Column(column.name, column.term, (("standard", expression, 0.0, scale),))
+        DesignColumn(column.name, column.term, (("standard", expression, 0.0, scale),))
         if column.factors
         else column
         for column, expression, scale in zip(columns, expressions, scales, strict=True)

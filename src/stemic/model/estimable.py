@@ -9,7 +9,7 @@ from stemic.engine.integrator import Problem
 from stemic.formula.expressions import is_logical
 from stemic.model.assembly import Assembler
 from stemic.model.estimable_effects import check_effects
-from stemic.model.predictors import Predictor
+from stemic.model.predictors import LinearPredictor
 from stemic.model.variables import Variable
 
 _TOLERANCE = 1e-6  # of a column's length: a smaller residual leaves no digits for its coefficient
@@ -58,7 +58,7 @@ def _check_predictor(
     assembler: Assembler,
     table: np.ndarray,
     variable: Variable,
-    predictor: Predictor,
+    predictor: LinearPredictor,
     rows: tuple[np.ndarray, np.ndarray],
 ) -> None:
     block = variable.block

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.formula.expressions import Expression, is_logical, product
-from stemic.model.design_matrix import Column, Designer
+from stemic.model.design_matrix import DesignColumn, Designer
 
-INTERCEPT = Column("Intercept", "Intercept", ())
+INTERCEPT = DesignColumn("Intercept", "Intercept", ())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Predictor:
+class LinearPredictor:
     """Its first column is always an intercept, which may be held at zero and not shown."""
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     span: slice  # of its coefficients, among its node's parameters
     expressions: list[Expression]  # the engine's columns
     mixing: np.ndarray  # takes coefficients of those to coefficients of `columns`
@@ -46,7 +46,7 @@ def declare_scale(designer: Designer, expression: Expression, scale: float) -> N
 
 
 def standardise(
-    columns: Sequence[Column], absorbs: np.ndarray, designer: Designer
+    columns: Sequence[DesignColumn], absorbs: np.ndarray, designer: Designer
 ) -> tuple[list[Expression], np.ndarray]:
     """Return the engine's columns, and the matrix that takes their coefficients to the user's.
 

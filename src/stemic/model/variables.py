@@ -15,7 +15,7 @@ from stemic.model.dataset import Dataset, Interval
 from stemic.model.effects import Effect
 from stemic.model.frames import Values
 from stemic.model.limits import read_limits
-from stemic.model.predictors import Predictor
+from stemic.model.predictors import LinearPredictor
 from stemic.model.recording import Limits
 from stemic.model.response import Response
 
@@ -52,7 +52,7 @@ class Variable:
 
     name: str
     block: Block
-    predictors: list[Predictor]
+    predictors: list[LinearPredictor]
     response: Response
     missing: np.ndarray
     censored: np.ndarray

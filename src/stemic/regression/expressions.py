@@ -8,7 +8,7 @@ import numpy as np
 from stemic.core.errors import StemicError, counted
 from stemic.formula.expressions import Expression, evaluate
 from stemic.formula.parsing import Factor, Formula
-from stemic.model.design_matrix import Column, Designer
+from stemic.model.design_matrix import DesignColumn, Designer
 from stemic.model.frames import refuse
 from stemic.regression.specification import RegressionSpec
 
@@ -17,7 +17,7 @@ from stemic.regression.specification import RegressionSpec
 class RightSide:
     """For Cox the first column is an intercept, which serves only to show what is constant."""
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     offset: Expression | None
 
 
@@ -30,7 +30,7 @@ def right_side(regression: RegressionSpec, designer: Designer) -> RightSide:
     )
 
 
-def random_columns(regression: RegressionSpec, designer: Designer) -> list[list[Column]]:
+def random_columns(regression: RegressionSpec, designer: Designer) -> list[list[DesignColumn]]:
     """The columns of each bracket."""
     brackets = regression.formula.random
     return [designer.design(Formula((), each.terms, each.intercept)) for each in brackets]

@@ -15,7 +15,7 @@ from stemic.formula.expressions import evaluate, indicator_key, reads
 from stemic.model.blocks import Block
 from stemic.model.bound import Binding, bind
 from stemic.model.frames import Values
-from stemic.model.predictors import Predictor
+from stemic.model.predictors import LinearPredictor
 from stemic.model.specification import NodeSpec
 
 _MOST_ROWS = 20_000  # on which designs are compared
@@ -100,7 +100,7 @@ class Relabeller:
         return np.where(held, before, theta)
 
     def _same_predictor(
-        self, predictor: Predictor, coefficients: np.ndarray, changed: Values
+        self, predictor: LinearPredictor, coefficients: np.ndarray, changed: Values
     ) -> np.ndarray | None:
         old = self._design(predictor, self._values)
         new = self._design(predictor, self._values | changed)
@@ -111,7 +111,7 @@ class Relabeller:
         is_same = np.allclose(new[usable] @ solved, target, rtol=_ROUNDING, atol=_ROUNDING)
         return solved if is_same else None
 
-    def _design(self, predictor: Predictor, values: Values) -> np.ndarray:
+    def _design(self, predictor: LinearPredictor, values: Values) -> np.ndarray:
         columns = [evaluate(expression, values) for expression in predictor.expressions]
         return np.column_stack([np.broadcast_to(column, self._rows) for column in columns])
 

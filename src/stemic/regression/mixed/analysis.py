@@ -6,7 +6,7 @@ import numpy as np
 
 from stemic.core.errors import StemicError, counted
 from stemic.core.linear_algebra import centres_and_scales
-from stemic.model.design_matrix import Column
+from stemic.model.design_matrix import DesignColumn
 from stemic.regression.mixed.components import Components
 from stemic.regression.mixed.generalised import fit_generalised
 from stemic.regression.mixed.grouped import Grouped
@@ -40,7 +40,7 @@ class RandomPart:
     """The brackets of a regression. `outcome_scale` is that of its standardised table."""
 
     def __init__(
-        self, regression: RegressionSpec, brackets: list[list[Column]], outcome_scale: float
+        self, regression: RegressionSpec, brackets: list[list[DesignColumn]], outcome_scale: float
     ) -> None:
         self._regression = regression
         self._outcome_scale = outcome_scale

@@ -9,7 +9,7 @@ from stemic.regression.mixed.grouped import Grouped
 from stemic.regression.mixed.maximum import MixedFit, errors_of_factor, maximise, with_exact_zeros
 
 
-class _Profile:
+class _ProfiledLikelihood:
     """The likelihood as a function of Λ. w is x, with y as a last column."""
 
     def __init__(self, data: Grouped, reml: bool) -> None:
@@ -67,6 +67,6 @@ def _least_squares(ww: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def fit_linear(data: Grouped, reml: bool) -> MixedFit:
-    profile = _Profile(data, reml)
+    profile = _ProfiledLikelihood(data, reml)
     entries = maximise(profile, np.eye(len(data.free))[data.free], profile.errors)
     return profile.fit_at(with_exact_zeros(profile, entries, data.free))
