@@ -69,5 +69,7 @@ def test_knots_are_held_with_a_note():
 def test_dependencies_name_the_columns_involved():
     a, b, c = WHOLE.to_numpy().T
     x = np.c_[a, b, 1e6 * c, a - 2 * c, 0 * a, b, a * b]
-    assert dependencies(x.T @ x) == {3: [0, 2], 4: [], 5: [1]}
-    assert dependencies(x[:, :3].T @ x[:, :3]) == {}
+    gram = x.T @ x
+    floor = 1e-11 * gram.diagonal()
+    assert dependencies(gram, floor) == {3: [0, 2], 4: [], 5: [1]}
+    assert dependencies(gram[:3, :3], floor[:3]) == {}

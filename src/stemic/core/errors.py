@@ -1,4 +1,4 @@
-"""Errors, warnings and notes, and the checks of arguments that raise them."""
+"""Errors and warnings, the wording that they share, and the checks of arguments."""
 
 import difflib
 import numbers

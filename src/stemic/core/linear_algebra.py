@@ -1,17 +1,15 @@
-"""Rank deficiency and standardising."""
+"""Rank deficiency, standardising and sums by group."""
 
 import numpy as np
 import scipy
 
-# Of a column's sum of squares. Rounding in cross-products leaves a few orders of magnitude less.
-NEGLIGIBLE_RESIDUAL = 1e-11
 # A column that supplies a smaller share of another's length is not part of their dependence.
 _NEGLIGIBLE_LOADING = 1e-4
 # Of a column's mean: a deviation this small is the rounding error of a constant.
 _NEGLIGIBLE_DEVIATION = 1e-14
 
 
-def dependencies(gram: np.ndarray, floor: np.ndarray | None = None) -> dict[int, list[int]]:
+def dependencies(gram: np.ndarray, floor: np.ndarray) -> dict[int, list[int]]:
     """Find the columns that earlier columns span.
 
     Parameters
@@ -19,8 +17,7 @@ def dependencies(gram: np.ndarray, floor: np.ndarray | None = None) -> dict[int,
     gram
         The columns' cross-products, X'X. Centre the columns first if there is an intercept.
     floor
-        For each column, the residual sum of squares that counts as none. By default it is a
-        negligible share of the column's own.
+        For each column, the residual sum of squares that counts as none.
 
     Returns
     -------
@@ -28,8 +25,6 @@ def dependencies(gram: np.ndarray, floor: np.ndarray | None = None) -> dict[int,
         For each such column in order, the earlier ones of which it is a combination. A column
         of zeros needs none.
     """
-    if floor is None:
-        floor = NEGLIGIBLE_RESIDUAL * gram.diagonal()
     factor, failed = scipy.linalg.lapack.dpotrf(gram)
     if not failed and (factor.diagonal() ** 2 > floor).all():
         return {}
@@ -51,7 +46,7 @@ def dependencies(gram: np.ndarray, floor: np.ndarray | None = None) -> dict[int,
 
 
 def centres_and_scales(
-    table: np.ndarray, centred: bool | np.ndarray = True
+    table: np.ndarray, centred: bool | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the centre of each column's finite values, and their root mean square about it.
 

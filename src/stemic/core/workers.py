@@ -121,12 +121,14 @@ def in_threads(
     import joblib
 
     check_jobs(n_jobs)
-    workers = min(joblib.effective_n_jobs(n_jobs), max(len(items), 1))
+    threads = joblib.effective_n_jobs(n_jobs)
+    workers = min(threads, max(len(items), 1))
     run = joblib.Parallel(workers, backend="threading", return_as="generator")
-    spare = max(joblib.effective_n_jobs(n_jobs) // workers, 1)  # threads for each item's rows
+    threads_each = max(threads // workers, 1)
+    task = joblib.delayed(sharing_rows(threads_each)(function))
     results = []
     with one_blas_thread(), progress(len(items), label) as bar:
-        for result in run(map(joblib.delayed(sharing_rows(spare)(function)), items)):
+        for result in run(map(task, items)):
             results.append(result)
             bar.update()
     return results

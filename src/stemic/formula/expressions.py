@@ -71,6 +71,10 @@ def is_logical(expression: Expression) -> bool:
     return expression[0] == "missing" if operation is None else operation.form is Form.LOGICAL
 
 
+def total(terms: Sequence[Expression]) -> Expression:
+    return functools.reduce(lambda a, b: ("add", a, b), terms) if terms else ZERO
+
+
 def product(factors: Sequence[Expression]) -> Expression:
     return functools.reduce(lambda a, b: ("mul", a, b), factors) if factors else ONE
 

@@ -63,7 +63,7 @@ def parse(text: str, specials: Collection[str] = ()) -> Formula:
 
 def _check_specials(formula: Formula, allowed: Collection[str]) -> None:
     if any(factor.shared_effects for factor in formula.responses):
-        raise StemicError("the left of '~' must name the response.")
+        raise _no_response()
     uses = {"offset": formula.offsets, "strata": formula.strata, "random": formula.shared_effects}
     for function, used in uses.items():
         if used and function not in allowed:
@@ -155,7 +155,7 @@ def _sides(outline: str) -> tuple[_Tree, _Tree]:
     except Exception:  # its messages would speak of the placeholders
         raise unparsable("an operator, a term or a bracket is missing or out of place") from None
     if _symbol(tree) != "~" or len(tree.args) != 2:
-        raise StemicError("the left of '~' must name the response.")
+        raise _no_response()
     return tree.args[0], tree.args[1]
 
 
@@ -164,7 +164,7 @@ def _responses(left: _Tree, factors: list[_Part]) -> tuple[Factor, ...]:
     for added, node in _summands(left):
         factor = _factor_at(node, factors)
         if not added or not isinstance(factor, Factor):
-            raise StemicError("the left of '~' must name the response.")
+            raise _no_response()
         responses.append(factor)
     return tuple(dict.fromkeys(responses))
 
@@ -323,6 +323,10 @@ def _all_factors(terms: _Terms) -> _Terms:
     """Return the one term that crosses every factor of some terms."""
     numbers = tuple(dict.fromkeys(number for term in terms.values() for number in term))
     return {sum(1 << number for number in numbers): numbers}
+
+
+def _no_response() -> StemicError:
+    return StemicError("the left of '~' must name the response.")
 
 
 def _not_a_term(text: str) -> StemicError:

@@ -33,8 +33,8 @@ class Factor:
         return _arguments_of("random", self.syntax)
 
     @property
-    def functions(self) -> frozenset[str]:
-        """The functions that it calls, at any depth."""
+    def functions(self) -> tuple[str, ...]:
+        """The functions that it calls, the outermost first."""
         return _functions(self.syntax)
 
 
@@ -84,6 +84,11 @@ class RandomEffects:
         """What two spellings of one bracket share."""
         return self.cluster, self.intercept, frozenset(term.key for term in self.terms)
 
+    @property
+    def formula(self) -> "Formula":
+        """The left of the bar, as a right side that can be given a design."""
+        return Formula((), self.terms, self.intercept)
+
     def __str__(self) -> str:
         inside = ["1" if self.intercept else "0", *(term.code for term in self.terms)]
         return f"({' + '.join(inside)} | {quote(self.cluster)})"
@@ -104,10 +109,20 @@ class Formula:
         return self.random[0].cluster if self.random else None
 
     @property
+    def response_columns(self) -> tuple[str, ...]:
+        """The columns that the left side reads."""
+        return _union(response.columns for response in self.responses)
+
+    @property
+    def random_slopes(self) -> tuple[Term, ...]:
+        return tuple(term for effects in self.random for term in effects.terms)
+
+    @property
     def factors(self) -> tuple[Factor, ...]:
         """All the factors of the right side, with its random slopes, offsets and strata."""
-        slopes = [term for effects in self.random for term in effects.terms]
-        in_terms = [factor for term in (*self.terms, *slopes) for factor in term.factors]
+        in_terms = [
+            factor for term in (*self.terms, *self.random_slopes) for factor in term.factors
+        ]
         return tuple(dict.fromkeys([*in_terms, *self.offsets, *self.strata]))
 
     @property
@@ -182,10 +197,10 @@ def _arguments_of(function: str, syntax: Syntax) -> tuple[str, ...]:
     return _union(_arguments_of(function, side) for side in syntax[1:])
 
 
-def _functions(syntax: Syntax) -> frozenset[str]:
+def _functions(syntax: Syntax) -> tuple[str, ...]:
     match syntax:
         case ("const" | "col", _):
-            return frozenset()
+            return ()
         case ("call", function, (first, *_), _):
-            return _functions(first) | {function}
-    return frozenset().union(*map(_functions, syntax[1:]))
+            return (function, *_functions(first))
+    return _union(map(_functions, syntax[1:]))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from stemic.core.errors import StemicError
 
 MAX_DEPTH = 30
+_LONGEST_QUOTATION = 120  # characters of a formula, in a message
 
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"  # \w alone leaves out combining marks
 _TOKEN = re.compile(
@@ -72,7 +73,7 @@ def text_of(phrase: Phrase) -> str:
 
 
 def shorten(text: str) -> str:
-    return text if len(text) <= 120 else text[:117] + "..."
+    return text if len(text) <= _LONGEST_QUOTATION else text[: _LONGEST_QUOTATION - 3] + "..."
 
 
 def unparsable(reason: str) -> StemicError:

@@ -15,7 +15,6 @@ from stemic.imputation.completion import Completer
 from stemic.inference.coefficients import Coefficients, ModelTerm
 from stemic.inference.congeniality import check_congenial, read_formula
 from stemic.inference.grouping import units_to_resample
-from stemic.inference.intervals import RATIOS
 from stemic.inference.levels import RareLevels
 from stemic.inference.reading import read_result
 from stemic.inference.row_labels import RowLabels, choose_row_labels, relabel
@@ -189,7 +188,6 @@ def _values_only(estimate: Estimate) -> Coefficients:
 def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
     regression = design.regression
     other = estimate.for_prediction
-    multiplicative = regression.family in RATIOS or regression.logged
     follows_units = design.units.survey is not None or design.clusters is not None
     return Coefficients(
         names=estimate.names,
@@ -201,8 +199,8 @@ def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
         cluster=regression.cluster,
         components=estimate.components,
         included=estimate.included,
-        terms=tuple(ModelTerm(name=term) for term in estimate.terms or ()),
-        log_ratios=estimate.names if multiplicative else (),
+        terms=tuple(ModelTerm(name=term) for term in estimate.terms),
+        log_ratios=estimate.names if regression.has_log_ratios else (),
         events=(regression.event,) if regression.event else (),
         notes=tuple(design.notes),
         for_prediction=None if other is None else _in_full(other, design),

@@ -22,7 +22,7 @@ from stemic.families.custom import UsersDensity
 from stemic.families.registry import Family
 from stemic.imputation.completed_sets import CompletedSets
 from stemic.imputation.completion import Completer
-from stemic.inference.intervals import RATIOS, Inferred
+from stemic.inference.intervals import Inferred
 from stemic.inference.replicates import Replicates
 from stemic.inference.resamples import Resamples
 from stemic.legacy.redrawing import doubts_about_redrawing
@@ -229,8 +229,7 @@ def inference(state: State) -> Inferred:
     predictor = None if state["_predictor"] is None else _predictor(state["_predictor"])
     log_ratios = None
     if predictor is not None:
-        multiplicative = predictor.regression.family in RATIOS or predictor.regression.logged
-        log_ratios = replicates.names if multiplicative else ()
+        log_ratios = replicates.names if predictor.regression.has_log_ratios else ()
     return Inferred(
         method=state["method"],
         title=state["_title"],

@@ -20,7 +20,7 @@ from stemic.core.seeds import kernel_seed, stream
 from stemic.formula.parsing import quote
 from stemic.model.bound import Binding, bind
 from stemic.model.dataset import Dataset
-from stemic.model.frames import Values, find_label, is_missing, labels_of
+from stemic.model.frames import Values, is_missing, series_of
 from stemic.model.layout import Layout
 from stemic.model.response import Response
 from stemic.model.specification import NodeSpec, Role
@@ -199,7 +199,7 @@ def _gaps(name: str, binding: Binding) -> np.ndarray:
         return binding.unrecorded(name)
     if name in binding.data.rewritten:
         return np.zeros(len(binding.frame), dtype=bool)
-    return is_missing(binding.frame[find_label(labels_of(binding.frame), name)])
+    return is_missing(series_of(binding.frame, name))
 
 
 def _check_visits(spec: ReferenceSpec, binding: Binding, gaps: np.ndarray) -> None:

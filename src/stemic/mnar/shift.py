@@ -12,7 +12,7 @@ from pandas.api import types
 from stemic.core.errors import StemicError, listing, nearest, quoted
 from stemic.core.notes import Note, doubt, remark
 from stemic.model.bound import Binding
-from stemic.model.frames import find_label, is_missing, labels_of
+from stemic.model.frames import is_missing, labels_of, series_of
 from stemic.model.response import Response
 
 # A shift of a log is taken for a mistake of scale if it passes both of these.
@@ -177,7 +177,7 @@ def _group(where: Any, binding: Binding, new_rows: bool) -> tuple[np.ndarray, st
     group = np.ones(len(binding.frame), dtype=bool)
     conditions = []
     for column, wanted in (where or {}).items():
-        series = binding.frame[find_label(labels_of(binding.frame), column)]
+        series = series_of(binding.frame, column)
         if is_missing(series).any():
             raise StemicError(
                 f"Column {column!r} is incomplete, so it cannot define a group. Use a complete one."

@@ -1,1 +1,1 @@
-"""Formulas, nodes, the joint model, and binding a model to data."""
+"""Nodes, the joint model and its parameters, and binding a model to data."""

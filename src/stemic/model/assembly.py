@@ -62,14 +62,13 @@ class Assembler:
         self._values |= {cell.is_cell: cell.missing for cell in self.cells}
         self._check_domains(layout)
         self._check_size()
-        self.compiler = Compiler(self.cells, self._filled(for_fitting), len(data.frame))
+        self.compiler = Compiler(self.cells, self._filled(), len(data.frame))
 
     def is_by_cluster(self, variable: Variable) -> bool:
         """Whether a variable counts once a cluster."""
-        has_one_value = variable.effect is not None or self._model.is_by_cluster(
-            variable.block.node
-        )
-        return self._clusters is not None and has_one_value
+        if self._clusters is None:
+            return False
+        return variable.effect is not None or self._model.is_by_cluster(variable.block.node)
 
     def _at_its_level(self, variable: Variable) -> Variable:
         if self._clusters is None:
@@ -100,22 +99,16 @@ class Assembler:
                 "cells. Use fewer terms, or fit a sample and impute the rest from it."
             )
 
-    def _filled(self, for_fitting: bool) -> Values:
-        """Put a possible value in each missing cell: an observed one, for a fair first M-step."""
+    def _filled(self) -> Values:
+        """Put a possible value in each missing cell."""
         rng = np.random.default_rng(0)
         filled = dict(self._values)
         constraints = [self._resolver.resolve(v.limitation.log_constraint) for v in self.variables]
         pending = np.ones(len(self.data.frame), dtype=bool)
         for _ in range(_FILL_ATTEMPTS):
             for cell in self.cells:
-                recorded = self._values[cell.name]
-                pool = recorded[~np.isnan(recorded)] if for_fitting else np.empty(0)
-                if for_fitting and (cell.effect is not None or cell.block.node.is_latent):
-                    pool = np.array(cell.response.level_values)
-                    if not len(pool):
-                        pool = cell.response.to_values(rng.standard_normal(len(recorded)))
-                pool = pool if len(pool) else cell.response.to_values(np.zeros(1))
-                gaps = np.isnan(recorded) & pending
+                pool = self._possible_values(cell, rng)
+                gaps = np.isnan(self._values[cell.name]) & pending
                 filled[cell.name] = filled[cell.name].copy()
                 filled[cell.name][gaps] = pool[rng.integers(len(pool), size=gaps.sum())]
                 if cell.restriction is not None:
@@ -126,6 +119,20 @@ class Assembler:
             if not pending.any():
                 break
         return filled
+
+    def _possible_values(self, cell: Variable, rng: np.random.Generator) -> np.ndarray:
+        """Any one value serves an integral. A fit's first M-step needs them to be typical."""
+        response = cell.response
+        column = self._values[cell.name]
+        if self._for_fitting:
+            is_never_recorded = cell.effect is not None or cell.block.node.is_latent
+            if is_never_recorded and response.level_values:
+                return np.array(response.level_values)
+            if is_never_recorded:
+                return response.to_values(rng.standard_normal(len(column)))
+            if len(recorded := column[~np.isnan(column)]):
+                return recorded
+        return response.to_values(np.zeros(1))
 
     def _copy_from_own_rows(self, cell: Variable, filled: Values) -> None:
         assert self.data.units.clusters is not None
@@ -149,7 +156,8 @@ class Assembler:
         cells = [self._cell(cell) for cell in self.cells]
         measure = None
         if target is not None:
-            column, level = ("col", target[0]), target[1]
+            name, level = target
+            column = ("col", name)
             measure = self._resolver.resolve(column if level is None else ("is", column, level))
         structure = self._structure(measure)
         make: Callable[..., Problem] = functools.partial(

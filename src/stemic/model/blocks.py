@@ -13,9 +13,9 @@ from stemic.core.errors import StemicError, nearest
 from stemic.families.parameterisation import Rescaling
 from stemic.families.registry import Family
 from stemic.formula.parsing import Formula
-from stemic.model.design_matrix import DesignColumn, Designer
+from stemic.model.design_matrix import INTERCEPT, DesignColumn, Designer
 from stemic.model.effects import Effect, EffectSet, VarianceComponents, check_held, find_brackets
-from stemic.model.predictors import INTERCEPT, LinearPredictor, declare_scale, standardise
+from stemic.model.predictors import LinearPredictor, bare_name, declare_scale, standardise
 from stemic.model.response import Response, starting_point
 from stemic.model.specification import NodeSpec
 
@@ -47,9 +47,14 @@ class Block:
         return self.node.family
 
     @property
+    def of_family(self) -> list[LinearPredictor]:
+        """The predictors that its family is given."""
+        return [*self.main, *self.further]
+
+    @property
     def predictors(self) -> list[LinearPredictor]:
         of_effects = [predictor for effect in self.effects for predictor in effect.predictors]
-        return [*self.main, *self.further, *([self.zero] if self.zero else []), *of_effects]
+        return [*self.of_family, *([self.zero] if self.zero else []), *of_effects]
 
     @property
     def columns(self) -> list[DesignColumn]:
@@ -96,8 +101,7 @@ class Block:
     def on_data_scale(self, theta: np.ndarray) -> np.ndarray:
         """The same, but with the coefficients of random effects in place of their variances."""
         parts = [theta[:, predictor.span] @ predictor.mixing.T for predictor in self.predictors]
-        of_family = parts[: len(self.main) + len(self.further)]
-        self.response.parameterisation.to_user(of_family, self.rescaling)
+        self.response.parameterisation.to_user(parts[: len(self.of_family)], self.rescaling)
         return np.hstack(
             [
                 np.exp(part + predictor.origin) if predictor.is_log else part
@@ -129,7 +133,7 @@ def make_block(
     response: Response,
     designer: Designer,
     held: Mapping[str, float],
-    is_read: bool = False,
+    is_read: bool,
 ) -> Block:
     """Lay out a node's parameters, with those named in `held` fixed at its values.
 
@@ -313,13 +317,9 @@ def _further_rows(
 
 def _position(node: NodeSpec, names: Sequence[str], visible: np.ndarray, term: str) -> int:
     """Find a parameter by its name, forgiving the spaces and backticks of a formula."""
-
-    def bare(name: str) -> str:
-        return name.replace(" ", "").replace("`", "")
-
     shown = [i for i in range(len(names)) if visible[i]]
     matches = [i for i in shown if names[i] == term]
-    matches = matches or [i for i in shown if bare(names[i]) == bare(term)]
+    matches = matches or [i for i in shown if bare_name(names[i]) == bare_name(term)]
     if len(matches) != 1:
         choices = [names[i] for i in shown]
         raise StemicError(
@@ -336,7 +336,7 @@ def _with_held_values(block: Block, held: dict[int, float]) -> np.ndarray:
             position = predictor.span.start + column
             value = _unconstrained(block, position, held[position], predictor.is_log)
             value -= predictor.origin
-            if index < len(block.main) + len(block.further):
+            if index < len(block.of_family):
                 parameterisation = block.response.parameterisation
                 value = parameterisation.to_engine(value, index, column, block.rescaling)
             start[position] = value / predictor.mixing[column, column]

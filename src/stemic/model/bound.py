@@ -16,7 +16,7 @@ from stemic.formula.expressions import evaluate
 from stemic.model.assembly import Assembler, Target
 from stemic.model.blocks import Block
 from stemic.model.completing import conform
-from stemic.model.dataset import Dataset
+from stemic.model.dataset import Dataset, Interval
 from stemic.model.estimable import check_estimable
 from stemic.model.events import with_imputed_events
 from stemic.model.frames import Schema, Values, is_missing, labels_of
@@ -121,34 +121,37 @@ class Binding:
         """Return each column that completed sets rewrite, at these rows, with its gaps drawn."""
         drawn = self.conform(rows, self.draw_unrounded(theta, rows, seed))
         # A cluster's rows share their draws, so one of them cannot be drawn again alone.
-        for attempt in range(0 if isinstance(self.problem, ClusteredProblem) else _MOST_REDRAWS):
+        attempts = 0 if isinstance(self.problem, ClusteredProblem) else _MOST_REDRAWS
+        for attempt in range(attempts):
             if not len(again := self._outside_bounds(rows, drawn)):
                 return drawn
             fresh = kernel_seed(stream(seed, attempt))
             redrawn = self.conform(rows[again], self.draw_unrounded(theta, rows[again], fresh))
             for name, values in redrawn.items():
                 drawn[name][again] = values
+        for name, bounds in self._derived_bounds(rows).items():
+            drawn[name] = np.clip(drawn[name], *bounds)
+        return drawn
+
+    def _derived_bounds(self, rows: np.ndarray) -> dict[str, Interval]:
+        """The bounds of each derived column that has any. They hold only where it is missing."""
+        bounds = {}
         for derived in self.model.derived:
             if derived.bounds.given and derived.column in self.missing:
-                inside = np.clip(drawn[derived.column], *read_limits(derived.bounds, {}, len(rows)))
                 gaps = self.missing[derived.column][rows]
-                drawn[derived.column] = np.where(gaps, inside, drawn[derived.column])
-        return drawn
+                bounds[derived.column] = read_limits(derived.bounds, {}, len(rows)).only(gaps)
+        return bounds
 
     def _outside_bounds(self, rows: np.ndarray, drawn: Values) -> np.ndarray:
         """The places at which imputed parts have put a derived column outside its bounds."""
         outside = np.zeros(len(rows), dtype=bool)
-        for derived in self.model.derived:
-            if derived.bounds.given and derived.column in self.missing:
-                lower, upper = read_limits(derived.bounds, {}, len(rows))
-                values = drawn[derived.column]
-                gaps = self.missing[derived.column][rows]
-                outside |= gaps & ((values < lower) | (values > upper))
+        for name, (lower, upper) in self._derived_bounds(rows).items():
+            outside |= (drawn[name] < lower) | (drawn[name] > upper)
         return np.flatnonzero(outside)
 
     def draw_unrounded(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
         """Return the modelled columns as they are drawn, before `conform` has had its way."""
-        cells = dict(zip(self.drawn, self._draw_cells(theta, rows, seed), strict=True))
+        cells = self._draw_cells(theta, rows, seed)
         drawn = {}
         for name, response in self.cells.items():
             gaps = self.missing[name][rows].nonzero()[0]
@@ -163,10 +166,10 @@ class Binding:
 
     def draw_effects(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
         """Return the random effects that go with the `draw` of the same arguments."""
-        effects = [effect for block in self.parameters.blocks for effect in block.effects]
+        effects = self.parameters.effects
         if not effects:
             return {}
-        cells = dict(zip(self.drawn, self._draw_cells(theta, rows, seed), strict=True))
+        cells = self._draw_cells(theta, rows, seed)
         return {effect.name: effect.scale * cells[effect.name] for effect in effects}
 
     def of_first_rows(self, frame: pd.DataFrame) -> "Binding":
@@ -175,9 +178,10 @@ class Binding:
         cells = {name: response for name, response in self.cells.items() if name in data.missing}
         return dataclasses.replace(self, data=data, cells=cells)
 
-    def _draw_cells(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
+    def _draw_cells(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        """Return each of the problem's cells, on the engine's scale."""
         if not self.drawn:
-            return np.empty((0, len(rows)))
+            return {}
         if isinstance(self.problem, ClusteredProblem):
             cells = self.problem.draw(theta, rows, seed, self.units.copies(rows))
         else:
@@ -188,7 +192,7 @@ class Binding:
                 f"Row {row!r} cannot be imputed: its observed values are impossible, or far out "
                 "of range, under the model. Check that row, or use a family with heavier tails."
             )
-        return cells
+        return dict(zip(self.drawn, cells, strict=True))
 
     def conform(self, rows: np.ndarray, drawn: Values) -> Values:
         """Make imputed columns obey their limits, digits and gates, and compute derived ones."""
@@ -228,11 +232,11 @@ def bind_again(
 ) -> Binding:
     """Bind stored rows as they were bound before. They have passed their checks."""
     assembler = Assembler(layout, data, for_fitting=for_fitting)
-    return _binding(layout, data, assembler, assembler.problem(), list(notes))
+    return _binding(layout, data, assembler, assembler.problem(), notes)
 
 
 def _binding(
-    layout: Layout, data: Dataset, assembler: Assembler, problem: Problem, notes: list[Note]
+    layout: Layout, data: Dataset, assembler: Assembler, problem: Problem, notes: Iterable[Note]
 ) -> Binding:
     blocks = [block for block in layout.parameters.blocks if not block.node.is_missingness]
     return Binding(

@@ -9,7 +9,7 @@ from stemic.formula.expressions import evaluate
 from stemic.model.dataset import Dataset, Interval
 from stemic.model.design_matrix import Designer
 from stemic.model.events import check_events, note_censoring
-from stemic.model.frames import labels_of, refuse, refuse_text, refuse_unseen
+from stemic.model.frames import refuse, refuse_text, refuse_unseen, series_of
 from stemic.model.limits import read_limits, whole_numbers_between
 from stemic.model.response import Response
 from stemic.model.specification import NodeSpec
@@ -20,7 +20,7 @@ def check_type(node: NodeSpec, designer: Designer) -> None:
     if node.is_missingness or node.family.support in FINITE:
         return
     if (levels := designer.schema.levels[node.column]) is not None:
-        cells = designer.frame[labels_of(designer.frame)[node.column]].astype(object)
+        cells = series_of(designer.frame, node.column).astype(object)
         refuse_text(node.column, cells.map(is_typed_limit).to_numpy(dtype=bool), cells)
         raise StemicError(
             f"Column {node.column!r} holds text or categories, such as {levels[0]!r}, and "
@@ -56,7 +56,7 @@ def check_against_response(
         return
     if response.labels:
         unseen = ~np.isnan(amounts) & ~np.isin(amounts, response.level_values)
-        refuse_unseen(name, unseen, data.frame[labels_of(data.frame)[name]], response.labels)
+        refuse_unseen(name, unseen, series_of(data.frame, name), response.labels)
         return
     transformation = response.transformation
     if node.family.learns_transformation:
@@ -127,7 +127,7 @@ def _check_levels(node: NodeSpec, designer: Designer, notes: list[Note]) -> None
         )
     is_text = designer.schema.levels[name] is not None
     if family.support == "ordered" and is_text and len(labels) > 2:
-        dtype = designer.frame[labels_of(designer.frame)[name]].dtype
+        dtype = series_of(designer.frame, name).dtype
         if not getattr(dtype, "ordered", False):
             finding = (
                 f"Column {name!r} has no declared order, so its levels were taken as "

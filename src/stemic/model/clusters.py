@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, quoted
-from stemic.model.frames import find_label, is_missing, labels_of, plain
+from stemic.model.frames import is_missing, plain, series_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,28 +26,32 @@ class Clusters:
         pairs = self.codes * len(other) + other.codes
         return len(np.unique(pairs)) == len(np.unique(self.codes))
 
+    def take(self, rows: np.ndarray, copies: np.ndarray) -> "Clusters":
+        """The clusters of some rows. Copies of a cluster are clusters apart, with one label."""
+        keys, codes = self._apart(rows, copies)
+        return Clusters(column=self.column, codes=codes, labels=self.labels[keys % len(self)])
+
     def codes_of_copies(self, rows: np.ndarray, copies: np.ndarray) -> np.ndarray:
         """Number the clusters of some rows from 0, with each copy of a cluster apart."""
-        return np.unique(copies * len(self) + self.codes[rows], return_inverse=True)[1]
+        return self._apart(rows, copies)[1]
 
     def labels_of_copies(self, rows: np.ndarray, copies: np.ndarray) -> pd.Index:
         """Label each row's cluster anew in each copy: with numbers, if its labels are numbers."""
         if types.is_numeric_dtype(self.labels) and not types.is_bool_dtype(self.labels):
             return pd.Index(self.codes_of_copies(rows, copies) + 1)
-        keys, codes = np.unique(copies * len(self) + self.codes[rows], return_inverse=True)
+        keys, codes = self._apart(rows, copies)
         labels = self.labels[keys % len(self)]
         numbers = keys // len(self) + 1
         return pd.Index([f"{a} #{b}" for a, b in zip(labels, numbers, strict=True)])[codes]
 
-    def take(self, rows: np.ndarray, copies: np.ndarray) -> "Clusters":
-        """The clusters of some rows. Copies of a cluster are clusters apart, with one label."""
-        keys, codes = np.unique(copies * len(self) + self.codes[rows], return_inverse=True)
-        return Clusters(column=self.column, codes=codes, labels=self.labels[keys % len(self)])
+    def _apart(self, rows: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a key for each copy of a cluster, and each row's position among the keys."""
+        return np.unique(copies * len(self) + self.codes[rows], return_inverse=True)
 
 
 def read_clusters(frame: pd.DataFrame, column: str, kind: str = "cluster") -> Clusters:
     """Read the labels of a grouping, which may be numbers, text or dates, in any order."""
-    series = frame[find_label(labels_of(frame), column)]
+    series = series_of(frame, column)
     if (unlabelled := is_missing(series)).any():
         rows = quoted(map(plain, frame.index[unlabelled][:6]), 5)
         raise StemicError(

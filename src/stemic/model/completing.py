@@ -1,7 +1,5 @@
 """Make imputed values obey how their columns were recorded: limits, digits, gates and formulas."""
 
-import dataclasses
-
 import numpy as np
 
 from stemic.formula.expressions import Expression, evaluate, reads, substitute
@@ -22,8 +20,7 @@ def conform(layout: Layout, data: Dataset, rows: np.ndarray, drawn: Values) -> V
     """Return every column that completed sets rewrite, given the drawn ones at these rows."""
     if not layout.model.has_recording_rules:
         return drawn
-    only_numbers = dataclasses.replace(data, frame=data.frame.iloc[:, :0])
-    data = only_numbers.take(rows)
+    data = data.take_numbers(rows)
     values = data.values | drawn
     rewritten = {*drawn, *data.rewritten}
     for node in layout.model.in_order:

@@ -71,9 +71,9 @@ class Dataset:
 
     def limits_of_censored(self, name: str) -> Interval:
         """The limits of a column's cells that are censored, and have not been given a value."""
-        unlimited = np.broadcast_to(np.inf, len(self.frame))
         if name not in self.censoring:
-            return Interval(np.broadcast_to(-np.inf, len(self.frame)), unlimited)
+            rows = len(self.frame)
+            return Interval(np.broadcast_to(-np.inf, rows), np.broadcast_to(np.inf, rows))
         return self.censoring[name].only(np.isnan(self.values[name]))
 
     def take(self, rows: np.ndarray) -> "Dataset":
@@ -86,6 +86,10 @@ class Dataset:
             censoring={name: limits.take(rows) for name, limits in self.censoring.items()},
             unasked={name: cells[rows] for name, cells in self.unasked.items()},
         )
+
+    def take_numbers(self, rows: np.ndarray) -> "Dataset":
+        """The same without the frame's columns, which are slow to take."""
+        return dataclasses.replace(self, frame=self.frame.iloc[:, :0]).take(rows)
 
     def with_values(self, given: Values) -> "Dataset":
         """Replace some columns' values. Missing nodes still see which cells were missing."""

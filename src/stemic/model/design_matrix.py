@@ -55,6 +55,9 @@ class DesignColumn:
         return product(self.factors)
 
 
+INTERCEPT = DesignColumn("Intercept", "Intercept", ())
+
+
 @dataclass(frozen=True)
 class _FactorColumn:
     """One column of a factor."""
@@ -107,7 +110,7 @@ class Designer:
         says, for models in which something else plays its part.
         """
         constant = formula.intercept if intercept is None else intercept
-        columns = [DesignColumn("Intercept", "Intercept", ())] if constant else []
+        columns = [INTERCEPT] if constant else []
         exact_names = [column.name for column in columns]
         spanned: set[frozenset[Factor]] = {frozenset()} if constant else set()
         for term, term_name in zip(formula.terms, term_names(formula), strict=True):

@@ -17,9 +17,9 @@ import numpy as np
 
 from stemic.core.errors import StemicError
 from stemic.formula.expressions import Expression, effect_name
-from stemic.formula.terms import Formula, RandomEffects
+from stemic.formula.terms import RandomEffects
 from stemic.model.design_matrix import DesignColumn, Designer
-from stemic.model.predictors import LinearPredictor, standardise
+from stemic.model.predictors import LinearPredictor, bare_name, standardise
 from stemic.model.specification import NodeSpec
 
 MAX_EFFECTS = 20  # of one node. A cluster's integral costs at least their square.
@@ -138,11 +138,11 @@ def find_brackets(
     numbers = itertools.count(1)
     brackets = []
     for written in node.formula.random:
-        columns = designer.design(Formula((), written.terms, written.intercept))
+        columns = designer.design(written.formula)
         labels = [prefix + column.name for prefix in prefixes for column in columns]
         reads_this = is_read and written.intercept
         # Centring changes the meaning of the first effect, so not if that is read or held.
-        keeps_first = reads_this or any(_bare(term) == _bare(f"sd({labels[0]})") for term in held)
+        keeps_first = reads_this or bare_name(f"sd({labels[0]})") in map(bare_name, held)
         terms, centring = _centred(columns, designer, may_centre=not keeps_first)
         effects = [effect_name(node.name, next(numbers)) for _ in labels]
         if reads_this:
@@ -162,10 +162,6 @@ def find_brackets(
             f"{MAX_EFFECTS}. Let fewer terms vary, or merge levels."
         )
     return brackets
-
-
-def _bare(name: str) -> str:
-    return name.replace(" ", "").replace("`", "")
 
 
 def _centred(

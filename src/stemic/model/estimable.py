@@ -36,11 +36,10 @@ def check_estimable(assembler: Assembler, problem: Problem) -> None:
         complete = informative & variable.exact
         for name in data.missing.keys() & set(node.reads):
             complete &= ~data.missing[name]
-        # The main predictors share their columns, and a constant has none to check.
-        for predictor in [
-            each for each in variable.predictors if each not in variable.block.main[1:]
-        ]:
-            _check_predictor(assembler, problem.table, variable, predictor, (informative, complete))
+        rows = (informative, complete)
+        for predictor in variable.predictors:
+            if predictor not in block.main[1:]:  # which have the columns of the first
+                _check_predictor(assembler, problem.table, variable, predictor, rows)
 
 
 def _check_enough_rows(variable: Variable, subjects: float, unit: str) -> None:
@@ -64,7 +63,7 @@ def _check_predictor(
     block = variable.block
     name = block.node.name
     is_main = predictor is block.main[0]
-    if not is_main and len(predictor.columns) == 1:
+    if not is_main and len(predictor.columns) == 1:  # a constant has nothing to check
         return
     informative, complete = map(np.flatnonzero, rows)
     free = block.free[predictor.span].copy()
@@ -72,7 +71,9 @@ def _check_predictor(
     used = np.flatnonzero(free).tolist()
     slots = [assembler.slot(expression) for expression in predictor.expressions]
     terms = [None, *(column.name for column in predictor.columns[1:])]
-    _check(name, table, informative, [slots[j] for j in used], [terms[j] for j in used], False)
+    _check(
+        name, table, informative, [slots[j] for j in used], [terms[j] for j in used], lenient=False
+    )
     if len(complete) <= len(predictor.columns) + _SPARE_ROWS:
         return
     # Filling missing cells at random hides a dependence among incomplete columns. A level may
@@ -83,7 +84,7 @@ def _check_predictor(
     if is_main and variable.response.continuous:
         slots.append(assembler.compiler.slot(variable.response.cell))
         terms.append(name)
-    _check(name, table, complete, slots, terms, True)
+    _check(name, table, complete, slots, terms, lenient=True)
 
 
 def _check(
@@ -92,12 +93,15 @@ def _check(
     rows: np.ndarray,
     slots: list[int],
     terms: list[str | None],
+    *,
     lenient: bool,
 ) -> None:
     enough = _ENOUGH_ROWS + len(slots)
     if not slots:
         return
-    if len(rows) > 2 * enough and not _dependence(table[rows[:enough]][:, slots], False):
+    if len(rows) > 2 * enough and not _dependence(
+        table[rows[:enough]][:, slots], skip_constants=False
+    ):
         return
     found = _dependence(table[rows][:, slots], lenient)
     involved = [terms[j] for j in found if terms[j] is not None]

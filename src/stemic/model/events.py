@@ -14,11 +14,10 @@ _CODING = "Code it 1 for an event and 0 for a censored time."
 _MOST_CAUSES = 10  # a column with more values is not one of events
 
 
-def event_code(name: str, designer: Designer, notes: list[Note] | None) -> float:
+def event_code(name: str, designer: Designer, notes: list[Note]) -> float:
     """Check the column of one kind of event, and return the value that marks it."""
     codes = _read_codes(name, designer, may_compete=False)
-    if notes is not None:
-        _note_coding(name, codes, designer, notes)
+    _note_coding(name, codes, designer, notes)
     return codes[0]
 
 

@@ -129,6 +129,11 @@ def find_label(labels: dict[str, Any], name: Any) -> Any:
     return labels[str(name)]
 
 
+def series_of(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """Return the column that a formula would call by this name."""
+    return frame[find_label(labels_of(frame), name)]
+
+
 def is_missing(series: pd.Series) -> np.ndarray:
     """Find missing cells, with the NaN that nullable and Arrow floats can hold beside NA."""
     if types.is_float_dtype(series.dtype):
@@ -219,6 +224,16 @@ def read_numbers(series: pd.Series, name: str) -> np.ndarray:
         refuse_text(name, np.isnan(values) & ~missing, cells)
     refuse(name, np.isinf(values), values, "of infinite size", "Set such values to missing (NaN).")
     return values
+
+
+def read_weights(frame: pd.DataFrame, name: str, remedy: str) -> np.ndarray:
+    """Read frequencies or sampling weights, of which some must be positive and none negative."""
+    weights = read_numbers(series_of(frame, name), name)
+    refuse(name, np.isnan(weights), weights, "missing", remedy)
+    refuse(name, weights < 0, weights, "that cannot be a weight (negative)", remedy)
+    if not weights.any():
+        raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
+    return weights
 
 
 def _codes(series: pd.Series, name: str, levels: list[Any]) -> np.ndarray:

@@ -47,7 +47,7 @@ class ModelSpec:
     @functools.cached_property
     def shared_effects(self) -> set[str]:
         """The columns whose nodes' random intercepts are read through random()."""
-        return {column for node in self.nodes for column in node.formula.shared_effects}
+        return {column for node in self.nodes for column in node.shared_effects}
 
     def is_by_cluster(self, node: NodeSpec) -> bool:
         """Whether a node counts once a cluster. A per= column's Missing node does too."""
@@ -64,6 +64,10 @@ class ModelSpec:
     @functools.cached_property
     def latent(self) -> tuple[NodeSpec, ...]:
         return tuple(node for node in self.nodes if node.is_latent)
+
+    @property
+    def latent_columns(self) -> set[str]:
+        return {node.column for node in self.latent}
 
     def replace(self, *nodes: Declaration) -> "ModelSpec":
         """Return a model in which these nodes replace those of the same name, or are added."""
@@ -102,7 +106,7 @@ class ModelSpec:
         names += [column for node in self.in_order for column in node.reads]
         for node in self.nodes:
             names += [*node.recording.flags, *node.recording.limit_columns]
-        latent = [node.column for node in self.latent]
+        latent = self.latent_columns
         return [name for name in dict.fromkeys(names) if name not in latent]
 
     @property
@@ -119,17 +123,18 @@ class ModelSpec:
         return set().union(*(set(n.reads) - n.recording.recorded_by_gate for n in selection))
 
     def mechanism(self, incomplete: Collection[str]) -> str:
-        shares = any(node.formula.shared_effects for node in self.with_role(Role.MISSINGNESS))
+        selection = self.with_role(Role.MISSINGNESS)
+        shares = any(node.shared_effects for node in selection)
         if shares or any(column in incomplete for column in self.selecting):
             return "MNAR"
-        reads_values = any(node.reads for node in self.with_role(Role.MISSINGNESS))
+        reads_values = any(node.reads for node in selection)
         return "MCAR" if self.indicators and not reads_values else "MAR"
 
     def _describe_mechanism(self) -> str:
         """Name the mechanism as far as the model tells it without data."""
         if not self.indicators:
             return "MAR (missingness is ignorable, and not modelled)"
-        mechanism = self.mechanism([*self.indicators, *(node.column for node in self.latent)])
+        mechanism = self.mechanism([*self.indicators, *self.latent_columns])
         unsure = [column for column in self.modelled if column in self.selecting]
         if mechanism != "MAR" or not unsure:
             return mechanism
@@ -169,7 +174,7 @@ def make_model(*nodes: Declaration) -> ModelSpec:
                 visit(owners[parent], [*path, node])
         if isinstance(node, NodeSpec):
             _check_shared_effects(node, owners)
-            for column in node.formula.shared_effects:
+            for column in node.shared_effects:
                 visit(owners[Role.VALUES, column], [*path, node])
         ordered[node.name] = node
 
@@ -207,7 +212,7 @@ def _check_levels(model: ModelSpec) -> None:
 
 
 def _check_shared_effects(node: NodeSpec, owners: dict[tuple[Role, str], Declaration]) -> None:
-    for column in node.formula.shared_effects:
+    for column in node.shared_effects:
         owner = owners.get((Role.VALUES, column))
         brackets = owner.formula.random if isinstance(owner, NodeSpec) else ()
         if owner is node or not any(effects.intercept for effects in brackets):

@@ -1,13 +1,13 @@
 """Latent columns, which are missing in every row: what may read them, and how they are read."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stemic.core.errors import StemicError, quoted
-from stemic.formula.parsing import Factor, Formula, Syntax
+from stemic.core.errors import StemicError
+from stemic.formula.parsing import Factor, Formula
 from stemic.model.frames import Schema, Values, labels_of
 from stemic.model.specification import Declaration, NodeSpec
 
@@ -18,16 +18,19 @@ _NEED_VALUES = ("C", "poly", "bs", "cr", "center", "scale", "nscore")
 def check_uses_of_latent(declarations: Collection[Declaration]) -> None:
     """Refuse a model in which how something was recorded depends on a latent column."""
     latent = {d.column: d for d in declarations if isinstance(d, NodeSpec) and d.is_latent}
-    for declaration in declarations if latent else ():
+    if not latent:
+        return
+    for declaration in declarations:
         if used := sorted(latent.keys() & set(_seen_columns(declaration))):
             raise StemicError(
                 f"{declaration!r} needs the values of {used[0]!r}, which is latent and never "
                 "recorded. A latent column can be a term of a formula, scale= or zero=, and "
                 "nothing else."
             )
-        for formula in declaration.formulas if isinstance(declaration, NodeSpec) else ():
-            for factor in formula.factors:
-                _check_factor(factor, latent)
+        if isinstance(declaration, NodeSpec):
+            for formula in declaration.formulas:
+                for factor in formula.factors:
+                    _check_factor(factor, latent)
 
 
 def _seen_columns(node: Declaration) -> list[str | None]:
@@ -43,19 +46,11 @@ def _check_factor(factor: Factor, latent: dict[str, NodeSpec]) -> None:
     for name in latent.keys() & set(factor.columns):
         if latent[name].levels is not None and factor.syntax[:2] == ("call", "C"):
             continue
-        if functions := [each for each in _functions(factor.syntax) if each in _NEED_VALUES]:
+        if functions := [each for each in factor.functions if each in _NEED_VALUES]:
             raise StemicError(
                 f"In the term {factor.name!r}, {functions[0]}() needs recorded values, and "
                 f"{name!r} is latent. Use the column itself, or a power such as I({name} ** 2)."
             )
-
-
-def _functions(syntax: Syntax) -> Iterator[str]:
-    if syntax[:1] == ("call",):
-        yield syntax[1]
-    for part in syntax:
-        if isinstance(part, tuple):
-            yield from _functions(part)
 
 
 def latent_values(nodes: Collection[NodeSpec], rows: int, schema: Schema) -> Values:
@@ -87,15 +82,15 @@ def check_measured(nodes: Collection[NodeSpec], frame: pd.DataFrame) -> None:
             )
         if name not in read:
             raise StemicError(
-                f"No node reads the latent column {quoted([name])}, so the data say nothing of "
+                f"No node reads the latent column {name!r}, so the data say nothing of "
                 f"it. Make it a term of its indicators, as in Normal('item ~ {name}')."
             )
 
 
 def refuse_analysing(nodes: Collection[NodeSpec], analysis: Formula) -> None:
-    used = {*analysis.columns, *(name for each in analysis.responses for name in each.columns)}
-    for name in (node.column for node in nodes if node.column in used):
+    used = {*analysis.columns, *analysis.response_columns}
+    if analysed := [node.column for node in nodes if node.column in used]:
         raise StemicError(
-            f"Column {name!r} is latent, and completed sets omit it. Put that regression in the "
-            "model as a node, and read the fit's own estimates."
+            f"Column {analysed[0]!r} is latent, and completed sets omit it. Put that regression "
+            "in the model as a node, and read the fit's own estimates."
         )

@@ -12,6 +12,7 @@ from stemic.model.limits import read_limits
 from stemic.model.specification import NodeSpec
 from stemic.model.transformation import Transformation, learn_normal_scores
 
+_FEWEST_VALUES = 3  # through two, the map would be a straight line
 _APART = 0.5  # the score by which a mass outside the support is set off from the nearest amount
 
 
@@ -49,10 +50,10 @@ def _support(node: NodeSpec, amounts: np.ndarray) -> tuple[float, float]:
 
 
 def _check_enough(name: str, values: np.ndarray) -> None:
-    if len(np.unique(values)) < 3:
+    if len(np.unique(values)) < _FEWEST_VALUES:
         raise StemicError(
-            f"Column {name!r} has fewer than 3 distinct values, too few for normal scores. Treat "
-            "it as a category."
+            f"Column {name!r} has fewer than {_FEWEST_VALUES} distinct values, too few for normal "
+            "scores. Treat it as a category."
         )
 
 

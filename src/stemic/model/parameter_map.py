@@ -16,6 +16,7 @@ import scipy
 
 from stemic.core.errors import StemicError, nearest
 from stemic.model.blocks import Block
+from stemic.model.effects import Effect
 
 MAX_PARAMETERS = 6_000
 _COMPLEX_STEP = 1e-30  # nothing is subtracted, so the step can be far below rounding error
@@ -55,6 +56,11 @@ class Parameters:
     @functools.cached_property
     def visible(self) -> np.ndarray:
         return np.concatenate([block.visible for block in self.blocks])
+
+    @property
+    def effects(self) -> list[Effect]:
+        """The cells of all the nodes' random effects."""
+        return [effect for block in self.blocks for effect in block.effects]
 
     @property
     def count(self) -> int:

@@ -78,8 +78,7 @@ def with_own_rows(data: Dataset) -> Dataset:
         np.r_[units.frequencies, has_subjects],
         clusters=dataclasses.replace(clusters, codes=clusters.codes[rows]),
     )
-    numbers = dataclasses.replace(data, frame=data.frame.iloc[:, :0])
-    return dataclasses.replace(numbers.take(rows), units=longer)
+    return dataclasses.replace(data.take_numbers(rows), units=longer)
 
 
 def first_rows(clusters: Clusters, rows: np.ndarray) -> np.ndarray:

@@ -10,8 +10,6 @@ import numpy as np
 from stemic.formula.expressions import Expression, is_logical, product
 from stemic.model.design_matrix import DesignColumn, Designer
 
-INTERCEPT = DesignColumn("Intercept", "Intercept", ())
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LinearPredictor:
@@ -24,6 +22,11 @@ class LinearPredictor:
     unit: float = 1.0  # its natural scale
     is_log: bool = False  # it is only an intercept, and the log of the parameter that users read
     origin: float = 0.0  # what is added to its intercept on the way to users
+
+
+def bare_name(name: str) -> str:
+    """A coefficient's name without the spaces and backticks, which users need not repeat."""
+    return name.replace(" ", "").replace("`", "")
 
 
 def moments(designer: Designer, expression: Expression) -> list[float]:

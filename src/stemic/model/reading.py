@@ -133,19 +133,24 @@ def _deduce(
     if not formulas and not gated:
         return
     before = dict(values)
-    unknown = -1
-    while unknown != (unknown := sum(np.isnan(values[name]).sum() for name in before)):
+    while True:
+        gaps = _count_gaps(values)
         for node in gated:
             _close_gate(node, gates[node.column], values, censoring, schema)
         for derived, expression in formulas.items():
             values[derived.column] = derivation.compute(derived, expression, values)
-            for name, solved in derivation.solve_for_parts(
-                derived, expression, values, model
-            ).items():
+            parts = derivation.solve_for_parts(derived, expression, values, model)
+            for name, solved in parts.items():
                 is_censored = censoring[name].limited if name in censoring else False
                 values[name] = np.where(is_censored, np.nan, solved)
+        if _count_gaps(values) == gaps:
+            break
     for derived, expression in formulas.items():
         notes += derivation.report(derived, expression, before, values, model)
+
+
+def _count_gaps(values: Values) -> int:
+    return sum(int(np.isnan(column).sum()) for column in values.values())
 
 
 def _close_gate(

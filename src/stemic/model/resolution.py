@@ -93,11 +93,8 @@ def _as_amount(block: Block, cases: list[_Case]) -> dict[Expression, Expression]
     clipped = column
     for operation, limit in (("maximum", limits.lower), ("minimum", limits.upper)):
         if limit is not None:
-            clipped = (
-                operation,
-                clipped,
-                ("col", limit) if isinstance(limit, str) else constant(limit),
-            )
+            operand = ("col", limit) if isinstance(limit, str) else constant(limit)
+            clipped = (operation, clipped, operand)
     replacements = {column: clipped}
     if block.response.continuous:
         for mass in {case.value for case in cases} - set(limits):  # which a density never hits

@@ -120,7 +120,6 @@ class NodeSpec:
         return self.with_formula(dataclasses.replace(self.formula, terms=tuple(terms)))
 
     def _meaning(self) -> tuple[Any, ...]:
-        terms = frozenset(term.key for term in self.formula.terms), frozenset(self.formula.offsets)
         return (
             self.name,
             self.family.name,
@@ -128,7 +127,8 @@ class NodeSpec:
             self.knots,
             self.recording,
             self.formula.intercept,
-            terms,
+            frozenset(term.key for term in self.formula.terms),
+            frozenset(self.formula.offsets),
             self.per,
             self.is_latent,
             self.levels,
@@ -259,8 +259,10 @@ def _missingness_node(text: str, link: str = "logit", where: str | None = None) 
 def _latent_node(text: str, levels: Any = None) -> NodeSpec:
     if isinstance(text, str) and "~" not in re.sub("`.*?`", "", text):
         text = f"{text} ~ 1"
-    if levels is not None and (levels := check_count("levels", levels, 2)) > _MOST_CLASSES:
-        raise StemicError(f"A latent class has at most {_MOST_CLASSES} levels, not {levels}.")
+    if levels is not None:
+        levels = check_count("levels", levels, 2)
+        if levels > _MOST_CLASSES:
+            raise StemicError(f"A latent class has at most {_MOST_CLASSES} levels, not {levels}.")
     node = _values_node(find_family("Normal" if levels is None else "Multinomial"), text)
     if node.family.support == "positive" or node.formula.offsets or not node.formula.intercept:
         raise StemicError(

@@ -10,7 +10,12 @@ import pandas as pd
 from stemic.core.errors import StemicError, quoted
 from stemic.core.linear_algebra import sum_by
 from stemic.model.clusters import read_clusters
-from stemic.model.frames import find_label, labels_of, plain, read_numbers, refuse
+from stemic.model.frames import (
+    plain,
+    read_numbers,
+    read_weights,
+    series_of,
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -61,7 +66,7 @@ class Survey:
         design = self.design
         columns = {}
         if design.weights is not None:
-            given = read_numbers(frame[labels_of(frame)[design.weights]], design.weights)
+            given = read_numbers(series_of(frame, design.weights), design.weights)
             columns[design.weights] = given * self.rescaling[rows]
         elif np.ptp(self.sizes):
             raise StemicError(
@@ -100,7 +105,7 @@ def read_survey(frame: pd.DataFrame, design: SurveyDesign) -> Survey:
     sizes = np.bincount(keys // len(frame))
     if (sizes == 1).any():
         raise _lonely(design, None if labels is None else labels[sizes == 1])
-    survey = Survey(design=design, weights=_read_weights(frame, design), psus=psus, sizes=sizes)
+    survey = Survey(design=design, weights=_relative_weights(frame, design), psus=psus, sizes=sizes)
     if not survey.df(np.arange(len(frame))):
         raise StemicError(
             f"The rows with a positive weight in {design.weights!r} lie in one PSU of each "
@@ -109,16 +114,12 @@ def read_survey(frame: pd.DataFrame, design: SurveyDesign) -> Survey:
     return survey
 
 
-def _read_weights(frame: pd.DataFrame, design: SurveyDesign) -> np.ndarray:
+def _relative_weights(frame: pd.DataFrame, design: SurveyDesign) -> np.ndarray:
     name = design.weights
     if name is None:
         return np.ones(len(frame))
-    weights = read_numbers(frame[find_label(labels_of(frame), name)], name)
     remedy = "Give each row its sampling weight, or 0 if it is outside the population of interest."
-    refuse(name, np.isnan(weights), weights, "missing", remedy)
-    refuse(name, weights < 0, weights, "that cannot be a weight (negative)", remedy)
-    if not weights.any():
-        raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
+    weights = read_weights(frame, name, remedy)
     return weights / weights[weights > 0].mean()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from stemic.formula import curves
-from stemic.formula.expressions import ZERO, Expression, constant, evaluate
+from stemic.formula.expressions import ZERO, Expression, constant, evaluate, total
 
 Spline = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]  # knots, heights, slopes
 
@@ -66,10 +66,7 @@ class Transformation:
         if self.spline is not None:
             slope = ("slope_of_increasing", self._opened(column), *self.spline)
             terms.append(("sub", ZERO, ("log", slope)))
-        total = ZERO
-        for term in terms:
-            total = term if total is ZERO else ("add", total, term)
-        return total
+        return total(terms)
 
     def _opened(self, column: Expression) -> Expression:
         match math.isfinite(self.lower), math.isfinite(self.upper):
@@ -152,9 +149,8 @@ def learn_normal_scores(
     spline = min(splines, key=bic)
     if math.isinf(ends[1]):
         far = distinct[-1] + _FAR * (distinct[-1] - distinct[0])
-        spline = _with_short_tail(
-            spline, float(Transformation(*ends).to_link(np.array(far))), beyond[1] > 0
-        )
+        opened_far = float(Transformation(*ends).to_link(np.array(far)))
+        spline = _with_short_tail(spline, opened_far, is_censored=beyond[1] > 0)
     return Transformation(*ends, spline)
 
 

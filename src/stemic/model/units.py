@@ -12,7 +12,7 @@ import pandas as pd
 from stemic.core.errors import StemicError
 from stemic.core.linear_algebra import sum_by
 from stemic.model.clusters import Clusters, read_clusters
-from stemic.model.frames import find_label, labels_of, read_numbers, refuse
+from stemic.model.frames import read_weights, refuse
 from stemic.model.survey import Survey, SurveyDesign, read_survey
 
 MAX_SUBJECTS = 20_000_000
@@ -206,12 +206,8 @@ def read_units(frame: pd.DataFrame, weights: Any = None, cluster: str | None = N
     if not isinstance(weights, str | numbers.Integral):
         raise StemicError("weights must be the name of a column of frequency counts.")
     name = str(weights)
-    counts = read_numbers(frame[find_label(labels_of(frame), name)], name)
     remedy = "Frequency weights count subjects: use whole numbers, 0 or more."
-    refuse(name, np.isnan(counts), counts, "missing", remedy)
-    refuse(name, counts < 0, counts, "that cannot be a weight (negative)", remedy)
+    counts = read_weights(frame, name, remedy)
     for_surveys = f"{remedy} For sampling weights, pass design=st.Design(weights={name!r})."
     refuse(name, counts % 1 != 0, counts, "that cannot be a weight (fractional)", for_surveys)
-    if not counts.any():
-        raise StemicError(f"Every weight in column {name!r} is zero. {remedy}")
     return Units(counts, name, clusters)

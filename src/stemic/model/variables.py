@@ -66,7 +66,7 @@ class Variable:
 
     @property
     def unrestricted(self) -> str:
-        return hidden_name("unrestricted", self.name)
+        return _unrestricted_name(self.name)
 
     @property
     def is_cell(self) -> str:
@@ -86,6 +86,10 @@ class Variable:
 
 def zero_name(column: str) -> str:
     return hidden_name("zero", column)
+
+
+def _unrestricted_name(variable: str) -> str:
+    return hidden_name("unrestricted", variable)
 
 
 class _Workings:
@@ -161,7 +165,7 @@ def _plain(block: Block, data: Dataset) -> Variable:
     return Variable(
         name=block.node.column,
         block=block,
-        predictors=[*block.main, *block.further],
+        predictors=block.of_family,
         response=block.response,
         missing=missing,
         censored=none,
@@ -181,7 +185,7 @@ def _indicator(block: Block, data: Dataset) -> Variable:
     return Variable(
         name=name,
         block=block,
-        predictors=[*block.main, *block.further],
+        predictors=block.of_family,
         response=block.response,
         missing=none,
         censored=none,
@@ -261,10 +265,10 @@ def _amount(
     event = np.broadcast_to(evaluate(response.event, data.values), len(amounts))
     cause = workings.column("cause", np.where(event == 0, 1.0, event))
 
+    restriction = None
     if node.family.support in FINITE:
         censored = in_interval = np.zeros_like(missing)
         limitation = Limitation(rows=gated, applies=applies, log_constraint=log_constraint)
-        restriction = None
     else:
         flagged, kept = evidence.read_intervals(node, response, data)
         bounds = read_limits(_truncating(block), data.values, len(amounts))
@@ -295,15 +299,12 @@ def _amount(
                 workings.column("ceiling", widest.upper),
             ),
         )
-        restriction = None
         if (interval.limited & missing).any():
             narrow = _on_cell_scale(interval.only(missing), response)
             wide = _on_cell_scale(bounds, response)
             lower = either("cell's lower", narrow.lower, wide.lower)
             upper = either("cell's upper", narrow.upper, wide.upper)
-            restriction = _restrict(
-                ("col", hidden_name("unrestricted", name)), lower, upper, response
-            )
+            restriction = _restrict(("col", _unrestricted_name(name)), lower, upper, response)
             if may_be_any.any():  # recorded rows would follow their zero too
                 recorded = np.nan_to_num(evaluate(response.cell, {name: amounts}))
                 restriction = workings.where(
@@ -312,7 +313,7 @@ def _amount(
     return Variable(
         name=name,
         block=block,
-        predictors=[*block.main, *block.further],
+        predictors=block.of_family,
         response=response,
         missing=missing,
         censored=censored,

@@ -17,7 +17,7 @@ from stemic.formula.parsing import Factor
 from stemic.model.clusters import read_clusters
 from stemic.model.design_matrix import Designer, declared_categories, term_names
 from stemic.model.events import event_code
-from stemic.model.frames import Schema, Values, find_label, labels_of
+from stemic.model.frames import Schema, Values, series_of
 from stemic.model.units import Units
 from stemic.regression.estimate import Estimate
 from stemic.regression.expressions import (
@@ -126,7 +126,7 @@ class BoundRegression:
 
     def _factors_calling(self, functions: frozenset[str]) -> list[Factor]:
         formula = self.regression.formula
-        return [f for f in (*formula.responses, *formula.factors) if f.functions & functions]
+        return [f for f in (*formula.responses, *formula.factors) if functions & set(f.functions)]
 
     def _note_outcome(self, designer: Designer) -> None:
         if self.regression.family == "binomial":
@@ -376,7 +376,7 @@ def _levels_of_strata(regression: RegressionSpec, frame: pd.DataFrame) -> dict[s
     levels = {}
     for factor in formula.strata:
         if factor.syntax[0] == "col" and (name := factor.syntax[1]) not in elsewhere:
-            series = frame[find_label(labels_of(frame), name)]
+            series = series_of(frame, name)
             if not types.is_numeric_dtype(series.dtype):
                 levels[name] = series.dropna().unique().tolist()
     return levels

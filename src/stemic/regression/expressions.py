@@ -1,13 +1,13 @@
 """A regression's columns, outcome and offset, as expressions of the data's columns."""
 
-import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stemic.core.errors import StemicError, counted
-from stemic.formula.expressions import Expression, evaluate
-from stemic.formula.parsing import Factor, Formula
+from stemic.formula.expressions import Expression, evaluate, total
+from stemic.formula.parsing import Factor
 from stemic.model.design_matrix import DesignColumn, Designer
 from stemic.model.frames import refuse
 from stemic.regression.specification import RegressionSpec
@@ -26,14 +26,13 @@ def right_side(regression: RegressionSpec, designer: Designer) -> RightSide:
     offsets = [designer.scalar(factor) for factor in formula.offsets]
     return RightSide(
         columns=designer.design(formula, True if regression.is_cox else None),
-        offset=functools.reduce(lambda a, b: ("add", a, b), offsets) if offsets else None,
+        offset=total(offsets) if offsets else None,
     )
 
 
 def random_columns(regression: RegressionSpec, designer: Designer) -> list[list[DesignColumn]]:
     """The columns of each bracket."""
-    brackets = regression.formula.random
-    return [designer.design(Formula((), each.terms, each.intercept)) for each in brackets]
+    return [designer.design(bracket.formula) for bracket in regression.formula.random]
 
 
 def outcome(regression: RegressionSpec, designer: Designer) -> Expression:
@@ -60,11 +59,11 @@ def labelled(factor: Factor, designer: Designer) -> Expression:
     return designer.scalar(Factor(factor.name, factor.code, syntax))
 
 
-def binary_levels(factor: Factor, designer: Designer) -> list[tuple[object, float]]:
+def binary_levels(factor: Factor, designer: Designer) -> list[tuple[Any, float]]:
     levels = designer.levels(labelled(factor, designer))
     if len(levels) != 2:
         raise StemicError(
             f"The outcome {factor.name!r} has {counted(len(levels), 'level')} and binomial "
             "needs two. Recode it, or compare it, as in I(y > 0)."
         )
-    return list(levels)
+    return levels

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.linear_algebra import NEGLIGIBLE_RESIDUAL, dependencies
-from stemic.engine import announce  # noqa: F401 (importing installs it)
+from stemic.core.linear_algebra import dependencies
 from stemic.engine.kernels.lasso import Groups, Path, lasso_path
 from stemic.engine.kernels.regression import BRESLOW, GAUSSIAN, RegressionData, fit_subsets
 
 _PATH_POINTS = 100
 _BLOCK = 4096  # subsets in one call, which bounds memory and lets Ctrl-C through
 _EXACT_FIT = 1e-14  # a residual variance, of a standardised outcome, that is only rounding
+# Of a column's sum of squares. Rounding in cross-products leaves a few orders of magnitude less.
+_NEGLIGIBLE_RESIDUAL = 1e-11
 _NEGLIGIBLE_WEIGHT = 1e-12  # of a subset, beside the best one's: it changes no printed digit
 _NEGLIGIBLE_MOVE = 1e-6  # of a coefficient along a null direction: the eigenvectors' error
 _NEGLIGIBLE_EIGENVALUE = 1e-13  # beside the largest
@@ -82,7 +83,7 @@ class Selector:
         self.penalty = 2.0 if criterion == "aic" else math.log(self._size)
         self._gram = table.gram[:-1, :-1]
         # Standardised columns have sums of squares near the first's, unless they are constant.
-        floor = NEGLIGIBLE_RESIDUAL * np.maximum(self._gram.diagonal(), self._gram[0, 0])
+        floor = _NEGLIGIBLE_RESIDUAL * np.maximum(self._gram.diagonal(), self._gram[0, 0])
         self._aliased = list(dependencies(self._gram, floor))
         self.usable = np.ones(len(self._gram), dtype=bool)
         self.usable[self._aliased] = False
@@ -184,7 +185,7 @@ class Selector:
     def _unidentified(self, columns: np.ndarray) -> np.ndarray:
         """Flag the coefficients that can change without changing any fitted value."""
         eigenvalues, directions = np.linalg.eigh(self._gram[np.ix_(columns, columns)])
-        null = directions[:, eigenvalues < NEGLIGIBLE_RESIDUAL * self.n]
+        null = directions[:, eigenvalues < _NEGLIGIBLE_RESIDUAL * self.n]
         moves = np.abs(self.terms.to_user[:, columns] @ null).max(axis=1, initial=0)
         return moves > _NEGLIGIBLE_MOVE * np.abs(self.terms.to_user).max(axis=1)
 

@@ -138,6 +138,11 @@ class RegressionSpec:
         return self.formula.responses[0].syntax[:2] == ("call", "log")
 
     @property
+    def has_log_ratios(self) -> bool:
+        """Whether the exponential of a coefficient is a ratio."""
+        return self.family != "gaussian" or self.logged
+
+    @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.outcomes, *self.formula.columns]))
 

@@ -115,9 +115,8 @@ class _Likelihood:
         scale = _transposed(np.linalg.inv(np.linalg.cholesky(mode.curvature)))
         u = mode.u[:, :, None] + scale @ nodes.T  # [cluster, effect, point]
         at_mode = mode.fixed + np.einsum("ia,ia->i", mode.loadings, data.by_row(mode.u))
-        eta = (
-            at_mode[:, None] + np.einsum("ia,iab->ib", mode.loadings, data.by_row(scale)) @ nodes.T
-        )
+        slopes = np.einsum("ia,iab->ib", mode.loadings, data.by_row(scale))  # along the rule's axes
+        eta = at_mode[:, None] + slopes @ nodes.T
         cumulant, mean = _moments(self._poisson, eta)
         logs = data.totals(data.y[:, None] * eta - cumulant - self._saturated[:, None])
         logs += log_weights - (u**2).sum(axis=1) / 2
@@ -193,12 +192,11 @@ def fit_generalised(
     for order, finer in itertools.zip_longest(orders, orders[1:]):
         function = functools.partial(likelihood, order=order)
         point = maximise(function, point, likelihood.errors)
-        if (
-            finer
-            and np.abs(likelihood(point, finer)[1] @ likelihood.errors(point)).max() < tolerance
-        ):
-            rough = False
-            break
+        if finer is not None:
+            _, gradient = likelihood(point, finer)
+            if np.abs(gradient @ likelihood.errors(point)).max() < tolerance:
+                rough = False
+                break
     point = with_exact_zeros(function, point, data.free)
     root = likelihood.errors(point)
     covariance = inverse_information(function, point, root) if errors else root @ root.T
