@@ -25,7 +25,10 @@ SOURCES = {
     "bootstrap": "a bootstrap refit",
     "posterior": "the posterior",
 }
-_PARAMETERS, _CELLS = 1, 2  # keys of random streams
+# Keys of random streams.
+_PARAMETERS = 1
+_CELLS = 2
+
 _LEAST_POSTERIOR_DRAWS = 200  # so that a few sets still come from a chain that has mixed
 _TRIAL_SETS = 20  # as many as a user would usually look at
 
@@ -98,7 +101,9 @@ class CompletedSets:
         parts += map(self.frame, range(len(self)))
         stacked = pd.concat(parts, ignore_index=True)
         stacked.insert(0, ".id", np.tile(np.arange(1, len(rows) + 1), len(parts)))
-        stacked.insert(0, ".imp", np.repeat(np.arange(not include, len(self) + 1), len(rows)))
+        stacked.insert(
+            0, ".imp", np.repeat(np.arange(0 if include else 1, len(self) + 1), len(rows))
+        )
         return stacked
 
 
@@ -110,7 +115,8 @@ def impute(
     source = _source(proper)
     binding = fit.binding if data is None else under_design(fit, bind_new(fit, data))
     notes = [*binding.left_incomplete(), *_doubts_about_fit(fit)]
-    notes += () if data is None else binding.notes
+    if data is not None:
+        notes += binding.notes
     streams = [stream(root, _PARAMETERS, j) for j in range(m)]
     with one_blas_thread():
         if source == "normal":

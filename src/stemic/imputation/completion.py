@@ -32,9 +32,8 @@ class Completer:
             )
             self.notes.append(remark("rows expanded", finding))
         # Frames are built from arrays, since pandas takes rows and sets columns slowly.
-        self._cells = dict(
-            zip(self._labels, (_cells_of(series) for _, series in self._frame.items()), strict=True)
-        )
+        cells = [_cells_of(series) for _, series in self._frame.items()]
+        self._cells = dict(zip(self._labels, cells, strict=True))
         self._gaps: dict[str, np.ndarray] = {}
         self._with_levels: dict[str, Any] = {}
 
@@ -103,9 +102,10 @@ class Completer:
         for node in self._binding.model.latent:  # new rows may have a column of the same name
             drawn.pop(node.column, None)
         are_all = len(rows) == len(self._frame) and (rows[1:] > rows[:-1]).all()
-        index = self._binding.frame.index if keep_index else pd.RangeIndex(len(rows))
         if keep_index:
-            index = index.copy() if are_all else index.take(rows)
+            index = data.frame.index.copy() if are_all else data.frame.index.take(rows)
+        else:
+            index = pd.RangeIndex(len(rows))
         columns = {}
         for place, (name, cells) in enumerate(self._cells.items()):
             if name in drawn:
@@ -179,8 +179,6 @@ def _holding(series: pd.Series, levels: list[Any]) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype):
         absent = [level for level in levels if level not in series.cat.categories]
         return series.cat.add_categories(absent) if absent else series
-    is_all_text = all(isinstance(level, str) for level in levels)
-    has_text = any(isinstance(level, str) for level in levels)
-    if has_text if types.is_numeric_dtype(series) else not is_all_text:
-        return series.astype(object)
-    return series
+    is_text = [isinstance(level, str) for level in levels]
+    can_hold = not any(is_text) if types.is_numeric_dtype(series) else all(is_text)
+    return series if can_hold else series.astype(object)

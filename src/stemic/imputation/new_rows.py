@@ -12,6 +12,7 @@ from stemic.core.seeds import kernel_seed, stream
 from stemic.estimation.fitted import Fitted
 from stemic.imputation.completion import Completer
 from stemic.imputation.seen_clusters import with_fitted_rows
+from stemic.model.blocks import Block
 from stemic.model.bound import Binding, bind
 from stemic.model.dataset import Dataset
 from stemic.model.frames import check_frame, labels_of
@@ -20,11 +21,11 @@ from stemic.model.layout import check_rows
 from stemic.model.reading import read_dataset
 from stemic.model.units import read_units
 
-_LATTICE = 5  # of 509 points, since the error of an expectation is not measured
+FIXED_LATTICE = 5  # of 509 points, for an integral whose error is not measured
 _LEAST_DF = 2  # of Student's t: with fewer it has no variance, so an average of it does not settle
 
 
-def read_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) -> Dataset:
+def _read_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str]) -> Dataset:
     """Read new rows, setting aside whatever they hold of the `unmeasured` columns."""
     frame = check_frame(data).copy()
     labels = labels_of(frame)
@@ -41,7 +42,7 @@ def read_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) 
 
 
 def bind_new(fit: Fitted, data: pd.DataFrame, unmeasured: Collection[str] = ()) -> Binding:
-    new = read_new(fit, data, unmeasured)
+    new = _read_new(fit, data, unmeasured)
     notes: list[Note] = []
     rows = with_fitted_rows(fit, new, notes)
     binding = dataclasses.replace(bind(fit.layout, rows), notes=tuple(notes))
@@ -97,16 +98,20 @@ def predict(fit: Fitted, data: pd.DataFrame, column: str, root: int) -> pd.Serie
             f"{nearest(column, fit.model.modelled)}"
         )
     block, span = fit.parameters.locate(column)
-    if (
-        block.family.name == "StudentT"
-        and np.exp(fit.theta[span][block.further[1].span]) < _LEAST_DF
-    ):
+    if _has_no_variance(block, fit.theta[span]):
         finding = f"The tails of {column!r} are so heavy that its mean is poorly defined."
         warn_of_doubts([doubt("heavy tails", finding)])
     means = expectations(fit, data, column, [column], root)
     if len(means) > 2 or block.family.support in ("nominal", "ordered"):
         return pd.DataFrame(means.T, data.index, [label for label, _ in levels_of(fit, column)])
     return pd.Series(means[-1], data.index, name=column)
+
+
+def _has_no_variance(block: Block, theta: np.ndarray) -> bool:
+    if block.family.name != "StudentT":
+        return False
+    _, log_df = block.further
+    return bool(np.exp(theta[log_df.span.start]) < _LEAST_DF)
 
 
 def levels_of(fit: Fitted, column: str) -> list[tuple[object, float]]:
@@ -127,7 +132,7 @@ def expectations(
 ) -> np.ndarray:
     """Return a missing column's mean in each row, or each of its levels' probability."""
     notes: list[Note] = []
-    rows = with_fitted_rows(fit, read_new(fit, data, unmeasured), notes)
+    rows = with_fitted_rows(fit, _read_new(fit, data, unmeasured), notes)
     warn_of_doubts(notes)
     return expectations_of_rows(fit, rows, column, root, wanted=len(data))
 
@@ -141,9 +146,10 @@ def expectations_of_rows(
     levels: list[float | None] = [number for _, number in levels_of(fit, column)]
     for level in levels or [None]:
         problem = bind(fit.layout, rows, (column, level)).problem
-        rules = problem.new_levels(lattice=_LATTICE)
+        rules = problem.new_levels(lattice=FIXED_LATTICE)
         at = problem.integrate(fit.theta, rules, kernel_seed(stream(root)))
-        if not (known := np.isfinite(at.rows + at.means)[new]).all():
+        known = np.isfinite(at.rows + at.means)[new]
+        if not known.all():
             raise StemicError(
                 f"Row {rows.frame.index[np.argmin(known)]!r} is far out of range under the model, "
                 "and cannot be predicted. Check its values."

@@ -23,6 +23,19 @@ _ALLOWANCE = 1.0
 _ALLOWANCE_GROWTH = 0.1
 _LEAST_DF = 3  # with fewer, imputations have no variance
 
+_REDRAWN = remark(
+    "parameters redrawn",
+    "Some parameters are too uncertain for a plain normal approximation, so draws that the "
+    "likelihood rules out were drawn again.",
+    "proper='bootstrap' needs no approximation.",
+)
+_VAGUE = doubt(
+    "vague parameters",
+    "Some parameters are so uncertain that their normal approximation can give extreme "
+    "imputations.",
+    "Look at them, or use proper=False.",
+)
+
 
 def normal_draws(fit: Fitted, streams: list[np.random.Generator], notes: list[Note]) -> np.ndarray:
     """Draw from the normal approximation at a peak, which is chosen in proportion to its mass."""
@@ -56,41 +69,36 @@ def _draws_at_peak(
     fit: Fitted, streams: list[np.random.Generator], notes: list[Note]
 ) -> np.ndarray:
     """Draw on the engine's unconstrained scale."""
-    vague = _has_vague_parameter(fit)
-    if vague and fit.data is not None:
-        finding = (
-            "Some parameters are too uncertain for a plain normal approximation, so draws that "
-            "the likelihood rules out were drawn again."
-        )
-        advice = "proper='bootstrap' needs no approximation."
-        if (note := remark("parameters redrawn", finding, advice)) not in notes:
-            notes.append(note)
-        thetas = np.array([_likely_draw(fit, rng) for rng in streams])
-    elif fit.data is not None and _has_variance_near_zero(fit):
+    is_vague = _has_vague_parameter(fit)
+    has_likelihood = fit.data is not None
+    if has_likelihood and (is_vague or _has_variance_near_zero(fit)):
         thetas = np.array([_likely_draw(fit, rng) for rng in streams])
     else:
         thetas = np.array([_at(fit, rng.standard_normal(len(fit.spread.root))) for rng in streams])
-    if vague and fit.data is None:
-        finding = (
-            "Some parameters are so uncertain that their normal approximation can give extreme "
-            "imputations."
-        )
-        notes.append(doubt("vague parameters", finding, "Look at them, or use proper=False."))
+    if is_vague:
+        note = _REDRAWN if has_likelihood else _VAGUE
+        if note not in notes:  # another peak may have given it
+            notes.append(note)
     _allow_for_few_rows(fit, thetas)
     _allow_for_few_clusters(fit, thetas, streams)
     return thetas
+
+
+def _free_errors(fit: Fitted) -> np.ndarray:
+    """The standard errors of the free parameters, on the engine's scale."""
+    return np.linalg.norm(fit.spread.root, axis=1)
 
 
 def _has_vague_parameter(fit: Fitted) -> bool:
     blocks = fit.parameters.blocks
     is_extra = np.concatenate([b.for_each_parameter(b.further.__contains__) for b in blocks])
     limits = np.where(is_extra[fit.parameters.free], _VAGUE_EXTRA, _VAGUE_SLOPE)
-    return bool((np.linalg.norm(fit.spread.root, axis=1) > limits).any())
+    return bool((_free_errors(fit) > limits).any())
 
 
 def _has_variance_near_zero(fit: Fitted) -> bool:
     free = fit.parameters.free
-    is_near = abs(fit.theta[free]) < _NEAR_ZERO * np.linalg.norm(fit.spread.root, axis=1)
+    is_near = abs(fit.theta[free]) < _NEAR_ZERO * _free_errors(fit)
     deviations = (fit.ranges.lower == 0)[free[fit.parameters.visible]]
     return bool((is_near & deviations & factor_entries(fit.parameters)[free]).any())
 
@@ -123,7 +131,7 @@ def _allow_for_few_rows(fit: Fitted, thetas: np.ndarray) -> None:
     parameters = fit.parameters
     estimate = fit.theta
     errors = np.zeros(len(estimate))
-    errors[parameters.free] = np.linalg.norm(fit.spread.root, axis=1)
+    errors[parameters.free] = _free_errors(fit)
     for block, span in zip(parameters.blocks, parameters.slices, strict=True):
         if not block.family.gaussian or block.log_scale is None:
             continue

@@ -16,7 +16,7 @@ from stemic.model.design_matrix import matrix
 from stemic.model.layout import Layout
 from stemic.model.per_cluster import first_rows
 
-_STREAM = 9
+_STREAM = 9  # the key of its random stream
 _MOST_ROWS = 1000  # more would only crowd a plot
 _SIMULATIONS = 500  # which resolve residuals out to about ±3
 _LEAST_TAIL = 1e-6  # keeps a residual finite

@@ -1,1 +1,1 @@
-"""Pooling, selection and averaging, and bootstrap schemes."""
+"""Intervals for an analysis of incomplete data, by pooling and by resampling."""

@@ -87,7 +87,8 @@ class Runner:
         if survey is None or not np.ptp(survey.weights):
             return []
         frame = self._completer.frame(rows, drawn)
-        frame[labels_of(frame)[str(survey.design.weights)]] = 1 + np.sin(np.arange(len(rows))) ** 2
+        arbitrary_weights = 1 + np.sin(np.arange(len(rows))) ** 2
+        frame[labels_of(frame)[str(survey.design.weights)]] = arbitrary_weights
         other = self._attempt(frame)
         if other is None or not np.array_equal(other.values, result.values, equal_nan=True):
             return []
@@ -112,9 +113,8 @@ class Runner:
             label = labels_of(frame)[clusters.column]
             frame[label] = clusters.labels_of_copies(rows, self.units.copies(rows))
         if (survey := self.units.survey) is not None:
-            for name, values in survey.columns_of_resample(
-                frame, rows, self.units.copies(rows)
-            ).items():
+            of_design = survey.columns_of_resample(frame, rows, self.units.copies(rows))
+            for name, values in of_design.items():
                 frame[labels_of(frame)[name]] = values
         return read_result(self._function(frame), variance=False)
 

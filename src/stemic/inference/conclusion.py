@@ -36,6 +36,7 @@ _SERIOUS_UNKNOWNS = 0.025  # one tail of a 95% interval
 _MOST_ABSENT = 0.2
 _SERIOUS_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 _BIAS_MARGIN = 2  # Monte Carlo errors of the bias, by which it must pass that
+_ROUNDING = 1e-9  # relative: all that parts the two means of a statistic that never varies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,7 +201,8 @@ def _bootstrap_bias(result: Inferred, full_data: np.ndarray, selecting: bool) ->
         noise = np.nanvar(draws, axis=0, ddof=1) / np.isfinite(draws).sum(axis=0)
         noise += np.nan_to_num(np.nanvar(full_data, axis=0, ddof=1)) / len(full_data)
         allowed = _SERIOUS_BIAS * result.table["se"].to_numpy() + _BIAS_MARGIN * np.sqrt(noise)
-        far = (np.abs(mean - estimate) > allowed) & ~np.isclose(mean, estimate, rtol=1e-9, atol=0)
+        is_rounding = np.isclose(mean, estimate, rtol=_ROUNDING, atol=0)
+        far = (np.abs(mean - estimate) > allowed) & ~is_rounding
     if not far.any():
         return []
     names = result.replicates.names

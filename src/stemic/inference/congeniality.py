@@ -14,6 +14,7 @@ from stemic.formula.parsing import Formula, Syntax, Term, parse, quote
 from stemic.inference.grouping import check_levels
 from stemic.model.bound import Binding
 from stemic.model.frames import is_missing, labels_of
+from stemic.model.specification import Role
 
 _RECODINGS = ("I", "C", "center", "scale")
 _FINE = 10  # distinct values; a coarser copy of an outcome, such as a median split, loses too much
@@ -46,19 +47,19 @@ def _columns_in(code: str, binding: Binding) -> str:
 
 
 def check_congenial(
-    formula: Formula, events: Sequence[str], binding: Binding, cluster: str | None = None
+    formula: Formula, events: Sequence[str], binding: Binding, cluster: str | None
 ) -> list[Note]:
     """`events` are columns, any of which tells a survival analysis's events from censored times.
 
     `cluster` is the column by which the analysis groups its rows.
     """
     columns = {name: binding.frame[label] for name, label in labels_of(binding.frame).items()}
-    outcomes = {c for response in formula.responses for c in response.columns if c in columns}
+    outcomes = columns.keys() & formula.response_columns
     events = [name for name in events if name in columns and columns[name].nunique() > 1]
     adjustments = [Term((factor,)) for factor in (*formula.offsets, *formula.strata)]
     terms = [term for term in (*formula.terms, *adjustments) if set(term.columns) <= columns.keys()]
-    slopes = [term for effects in formula.random for term in effects.terms]
-    used = outcomes.union(*(term.columns for term in (*terms, *slopes))) & columns.keys()
+    predictors = {name for term in (*terms, *formula.random_slopes) for name in term.columns}
+    used = outcomes | (predictors & columns.keys())
 
     notes = []
     counts = binding.units.weights > 0
@@ -98,7 +99,7 @@ def check_congenial(
 def _nodes(
     binding: Binding, outcomes: set[str], events: Sequence[str], columns: dict[str, pd.Series]
 ) -> list[_NodeColumns]:
-    nodes = [node for node in binding.model.nodes if not node.is_missingness]
+    nodes = binding.model.with_role(Role.VALUES)
     modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
     # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
     stand_ins = {
@@ -136,7 +137,7 @@ def _nodes(
 def _through_latent_columns(nodes: list[_NodeColumns], binding: Binding) -> list[_NodeColumns]:
     """Columns that meet the same latent column, or related ones, are related to each other."""
     groups: list[set[str]] = []
-    latent = {node.column for node in binding.model.latent}
+    latent = binding.model.latent_columns
     for node in nodes:
         if linking := node.members & latent:
             joined = node.members.union(*(group for group in groups if group & linking))
@@ -200,7 +201,7 @@ def _is_linear(term: Term, binding: Binding) -> bool:
         return False
     syntax = _bare(term.factors[0].syntax)
     response = binding.cells.get(term.columns[0])
-    if response is not None and len(response.labels or ()) == 2:
+    if response is not None and len(response.labels) == 2:
         return True  # any function of two values is
     if syntax[:2] == ("call", "log"):
         return response is None or response.family.support == "positive"

@@ -10,7 +10,7 @@ from stemic.inference.coefficients import Coefficients
 from stemic.model.bound import Binding
 from stemic.model.clusters import Clusters
 from stemic.model.design_matrix import declared_categories
-from stemic.model.specification import NodeSpec
+from stemic.model.specification import NodeSpec, Role
 from stemic.model.units import Units
 
 _FEW_CLUSTERS = 15  # below it, resampled intervals cover less often than they claim
@@ -72,9 +72,8 @@ def check_levels(formula: Formula, cluster: str, imputed: set[str], binding: Bin
 
     They belong in the outcome's node, or failing that in the node of each imputed column.
     """
-    outcomes = {column for response in formula.responses for column in response.columns}
-    nodes = [node for node in binding.model.nodes if not node.is_missingness]
-    of_outcome = [node for node in nodes if node.column in outcomes]
+    nodes = binding.model.with_role(Role.VALUES)
+    of_outcome = [node for node in nodes if node.column in formula.response_columns]
     deciding = of_outcome or [node for node in nodes if node.column in imputed]
     if single := [node.column for node in deciding if not _has_clusters(node, cluster, binding)]:
         finding = (
@@ -84,7 +83,7 @@ def check_levels(formula: Formula, cluster: str, imputed: set[str], binding: Bin
         )
         advice = "Give the model a node for the outcome, with the analysis's random effects."
         return [doubt("single-level imputation", finding, advice)]
-    slopes = [term for effects in formula.random for term in effects.terms]
+    slopes = formula.random_slopes
     if lacking := [t.name for t in slopes if not any(_varies(t, node) for node in of_outcome)]:
         finding = (
             f"The imputation model lacks the analysis's random slope of {quoted(lacking)}, so its "
@@ -103,5 +102,4 @@ def _has_clusters(node: NodeSpec, cluster: str, binding: Binding) -> bool:
 
 
 def _varies(term: Term, node: NodeSpec) -> bool:
-    random = (other for effects in node.formula.random for other in effects.terms)
-    return any(set(term.columns) <= set(other.columns) for other in random)
+    return any(set(term.columns) <= set(other.columns) for other in node.formula.random_slopes)

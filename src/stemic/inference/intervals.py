@@ -168,12 +168,12 @@ def summarise(
     title: str,
     rule: str,
     alpha: float,
-    notes: Sequence[Note] = (),
-    included: np.ndarray | None = None,
-    terms: Sequence[ModelTerm] | None = None,
-    log_ratios: Names | None = None,
-    predictor: PredictionDesign | None = None,
-    analyses: Sequence[Coefficients] = (),
+    notes: Sequence[Note],
+    included: np.ndarray | None,
+    terms: Sequence[ModelTerm] | None,
+    log_ratios: Names | None,
+    predictor: PredictionDesign | None,
+    analyses: Sequence[Coefficients],
 ) -> Inferred:
     """Apply a rule to the replicates, and tabulate. `analyses` are of the data themselves."""
     alpha = check_alpha(alpha)

@@ -24,7 +24,7 @@ from stemic.inference.pooling import inclusion, pool_analyses, refuse_unknown, s
 from stemic.inference.resamples import Resamples
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse
-from stemic.model.units import Weighting, read_units
+from stemic.model.units import Units, Weighting, read_units
 from stemic.regression.bound import BoundRegression
 from stemic.regression.prediction import PredictionDesign
 from stemic.regression.specification import RegressionSpec
@@ -84,7 +84,7 @@ def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: floa
 
 
 def fit_complete(
-    regression: RegressionSpec, data: pd.DataFrame, alpha: float, weighting: Weighting = None
+    regression: RegressionSpec, data: pd.DataFrame, alpha: float, weighting: Weighting
 ) -> Inferred:
     frame = check_frame(data)
     units = read_units(frame, weighting)
@@ -165,24 +165,7 @@ def complete_case(
 
     runner.resample_by(analysis)
     complete = dataclasses.replace(runner.units, frequencies=frequencies)
-    resamples = Resamples.of(complete, root)
-    labels = runner.row_labels(complete.subjects, {}, stream(root, _SHUFFLE))
-    task = ImputeFirst(
-        runner=runner,
-        units=complete,
-        completed=None,
-        b=b,
-        resamples=resamples,
-        labels=labels,
-    )
-    run = Bootstrap(
-        outcomes=run_all(task, b, n_jobs),
-        shape=(1, b),
-        resamples=resamples,
-        labels=labels,
-        points=[analysis],
-        full_data=[analysis],
-    )
+    run = _resample_each(runner, complete, None, [analysis], b=b, root=root, n_jobs=n_jobs)
     title = f"{title} and {counted(b, 'resample')}"
     notes = [left_out, *analysis.notes]
     return conclude(run, runner, method="complete_case", title=title, alpha=alpha, notes=notes)
@@ -201,28 +184,44 @@ def impute_first(
     m = len(imputations)
     points = _analyse_each(imputations, runner, variance=False)
     runner.resample_by(points[0])
-    units = runner.units
+    run = _resample_each(runner, runner.units, imputations, points, b=b, root=root, n_jobs=n_jobs)
+    if method == "mi_boot":  # it takes only a variance from the resamples, so no bias matters
+        run = dataclasses.replace(run, full_data=[])
+    title = f"{METHODS[method].title} (m = {m}, b = {b})"
+    notes = imputations.notes_for_analysis + runner.notes(points[0])
+    return conclude(run, runner, method=method, title=title, alpha=alpha, notes=notes)
+
+
+def _resample_each(
+    runner: Runner,
+    units: Units,
+    sets: CompletedSets | None,
+    points: list[Coefficients],
+    *,
+    b: int,
+    root: int,
+    n_jobs: int | None,
+) -> Bootstrap:
+    """Resample each completed set, or else the data as they are. `points` are their analyses."""
     resamples = Resamples.of(units, root)
-    labels = runner.row_labels(units.subjects, imputations.values(0), stream(root, _SHUFFLE))
+    first = {} if sets is None else sets.values(0)
+    labels = runner.row_labels(units.subjects, first, stream(root, _SHUFFLE))
     task = ImputeFirst(
         runner=runner,
         units=units,
-        completed=imputations.values,
+        completed=None if sets is None else sets.values,
         b=b,
         resamples=resamples,
         labels=labels,
     )
-    run = Bootstrap(
-        outcomes=run_all(task, m * b, n_jobs),
-        shape=(m, b),
+    return Bootstrap(
+        outcomes=run_all(task, len(points) * b, n_jobs),
+        shape=(len(points), b),
         resamples=resamples,
         labels=labels,
         points=points,
-        full_data=[] if method == "mi_boot" else points,  # which takes only a variance from them
+        full_data=points,
     )
-    title = f"{METHODS[method].title} (m = {m}, b = {b})"
-    notes = imputations.notes_for_analysis + runner.notes(points[0])
-    return conclude(run, runner, method=method, title=title, alpha=alpha, notes=notes)
 
 
 def bootstrap_first(

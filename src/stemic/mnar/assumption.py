@@ -43,9 +43,13 @@ class Assumption:
     shifts: tuple[Shift, ...] = ()
     new_rows: bool = False  # it is applied to rows that were not fitted, and may lack some groups
 
+    @property
+    def is_empty(self) -> bool:
+        return self.reference is None and not self.shifts
+
     def sampler(self, binding: Binding) -> Sampler:
         """Return what stands in for `binding.draw`."""
-        if self.reference is None and not self.shifts:
+        if self.is_empty:
             return binding.draw
         return self.with_shifts(binding, [])
 
@@ -62,7 +66,7 @@ class Assumption:
 
     def applied_to(self, sets: CompletedSets, fit: Fitted) -> CompletedSets:
         """Return sets for export, which say what variance pooling them will give."""
-        if self.reference is None and not self.shifts:
+        if self.is_empty:
             return sets
         sets = sets.assuming(self, fit)
         if self.reference is None:
@@ -84,7 +88,7 @@ class Assumption:
 
     def result_notes(self, binding: Binding, analysis: object, method: str) -> list[Note]:
         """Say what an analysis compares, and with which variance."""
-        if method == "complete_case" and (self.reference is not None or self.shifts):
+        if method == "complete_case" and not self.is_empty:
             finding = "assume= was not used: a complete-case analysis imputes nothing."
             return [doubt("unused argument", finding, "Use another method.")]
         if self.reference is None:  # without which the two variances agree

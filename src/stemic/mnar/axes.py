@@ -11,6 +11,7 @@ from stemic.mnar.coefficients import Key
 from stemic.mnar.curve import AxisTitle
 from stemic.mnar.shift import BoundShift, Scale, Shift, bind_shift
 from stemic.model.bound import Binding
+from stemic.model.design_matrix import DesignColumn
 
 # An odds ratio of 7 for one standard deviation is stronger than almost any measured predictor.
 _STRONG_EFFECT = {"logit": 2.0, "probit": 1.2}
@@ -34,9 +35,8 @@ class Axis:
 
     @property
     def title(self) -> AxisTitle:
-        if self.shift is None:
-            return AxisTitle(label=self.label, column=self.column, scale=None)
-        return AxisTitle(label=self.label, column=self.column, scale=self.shift.scale_name)
+        scale = None if self.shift is None else self.shift.scale_name
+        return AxisTitle(label=self.label, column=self.column, scale=scale)
 
 
 def shift_axis(shift: Shift, binding: Binding) -> Axis:
@@ -55,7 +55,7 @@ def shift_axis(shift: Shift, binding: Binding) -> Axis:
 def _shift_reach(binding: Binding, name: str, scale: Scale) -> float:
     match scale:
         case Scale.UNITS | Scale.MEAN:
-            return float(np.nanstd(binding.values[name]))
+            return float(_recorded_spread(("col", name), binding))
         case Scale.LOG_ODDS:
             return _STRONG_EFFECT["logit"]
         case Scale.LOG_MEAN:
@@ -70,51 +70,47 @@ def _measure(binding: Binding, name: str) -> Expression:
 
 def selection_axis(key: Key, binding: Binding) -> Axis:
     node, coefficient = key
-    block = binding.parameters.locate(node)[0]
-    expression = block.columns[block.position(coefficient)].expression
-    latent = {node.column for node in binding.model.latent}
-    if reads(expression) & latent.union(map(effect_name, binding.model.shared_effects)):
-        return _shared_parameter_axis(key, binding)
-    incomplete = reads(expression) & binding.cells.keys()
-    if not incomplete:
-        raise StemicError(
-            f"The term {coefficient!r} is fully observed, so it says nothing about MNAR. Name a "
-            f"term of an incomplete column, such as {block.node.column!r}."
-        )
-    name = block.node.column if block.node.column in incomplete else min(incomplete)
-    spread = 1.0 if is_logical(expression) else np.nanstd(evaluate(expression, binding.values))
-    is_level = binding.cells[name].family.support == "nominal" and reads(expression) == {name}
+    block, _ = binding.parameters.locate(node)
+    column = block.columns[block.position(coefficient)]
+    model = binding.model
+    never_recorded = model.latent_columns.union(map(effect_name, model.shared_effects))
+    name = block.node.column
+    if reads(column.expression) & never_recorded:
+        if name not in binding.cells:
+            raise StemicError(f"No node imputes {name!r}. Add one, such as Normal('{name} ~ 1').")
+        spread = _spread_of_shared_parameter(column, binding)
+        is_level = False
+    else:
+        expression = column.expression
+        incomplete = reads(expression) & binding.cells.keys()
+        if not incomplete:
+            raise StemicError(
+                f"The term {coefficient!r} is fully observed, so it says nothing about MNAR. Name "
+                f"a term of an incomplete column, such as {name!r}."
+            )
+        name = name if name in incomplete else min(incomplete)
+        spread = 1.0 if is_logical(expression) else _recorded_spread(expression, binding)
+        is_level = binding.cells[name].family.support == "nominal" and reads(expression) == {name}
     return Axis(
         label=f"{coefficient} in {node}",
         column=name,
-        measure=expression if is_level else _measure(binding, name),
+        measure=column.expression if is_level else _measure(binding, name),
         group=np.ones(len(binding.frame), dtype=bool),
         reach=float(_STRONG_EFFECT[block.node.link] / spread),
         key=key,
     )
 
 
-def _shared_parameter_axis(key: Key, binding: Binding) -> Axis:
-    """The coefficient of a random effect or a latent column, which has no recorded spread."""
-    node, coefficient = key
-    block = binding.parameters.locate(node)[0]
-    name = block.node.column
-    if name not in binding.cells:
-        raise StemicError(f"No node imputes {name!r}. Add one, such as Normal('{name} ~ 1').")
-    factors = block.columns[block.position(coefficient)].factors
-    effects = [effect for each in binding.parameters.blocks for effect in each.effects]
-    scales = {("col", effect.name): effect.scale for effect in effects}
-    latent = {node.column for node in binding.model.latent}
-    scales |= {factor: 1.0 for factor in factors if reads(factor) & latent}
-    spreads = [scales.get(f) or np.nanstd(evaluate(f, binding.values)) for f in factors]
-    return Axis(
-        label=f"{coefficient} in {node}",
-        column=name,
-        measure=_measure(binding, name),
-        group=np.ones(len(binding.frame), dtype=bool),
-        reach=float(_STRONG_EFFECT[block.node.link] / math.prod(spreads)),
-        key=key,
-    )
+def _recorded_spread(expression: Expression, binding: Binding) -> float:
+    return np.nanstd(evaluate(expression, binding.values))
+
+
+def _spread_of_shared_parameter(column: DesignColumn, binding: Binding) -> float:
+    """A random effect or a latent column has no recorded spread, so its scale stands in."""
+    scales = {("col", effect.name): effect.scale for effect in binding.parameters.effects}
+    latent = binding.model.latent_columns
+    scales |= {factor: 1.0 for factor in column.factors if reads(factor) & latent}
+    return math.prod(scales.get(each) or _recorded_spread(each, binding) for each in column.factors)
 
 
 def default_values(reach: float, estimate: float, steps: int) -> np.ndarray:

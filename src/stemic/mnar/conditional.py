@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from stemic.core.errors import StemicError
+from stemic.imputation.new_rows import FIXED_LATTICE
 from stemic.model.bound import bind
 from stemic.model.completing import conform
 from stemic.model.dataset import Dataset
@@ -18,7 +19,6 @@ from stemic.model.layout import Layout
 
 # Draws that trace a continuous law's quantiles. Any number is exact for a change of location.
 _QUANTILES = 32
-_LATTICE = 5  # the rule for cells that need one, as in predictions
 _MOST_BINS = 500  # counts up to half of this are listed one by one
 # The tilt is sought as asinh(tilt). These find any that a double can express, to 11 digits.
 _TILT_BOUND = 40.0
@@ -142,7 +142,7 @@ def discrete_law(
     repeated = data.take(np.repeat(np.arange(count), len(candidates)))
     tried = {column: np.tile(candidates, count)}
     problem = bind(layout, repeated.with_values(tried)).problem
-    likelihoods = problem.integrate(theta, problem.new_levels(lattice=_LATTICE), seed).rows
+    likelihoods = problem.integrate(theta, problem.new_levels(lattice=FIXED_LATTICE), seed).rows
     within_limits = conform(layout, repeated, np.arange(len(likelihoods)), tried)[column]
     impossible = np.isnan(likelihoods) | (within_limits != tried[column])
     log_mass = np.where(impossible, -np.inf, likelihoods).reshape(count, -1)

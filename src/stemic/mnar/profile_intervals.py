@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from stemic.core.errors import StemicError, listing
 from stemic.core.notes import Note, doubt, remark
@@ -26,7 +25,6 @@ from stemic.estimation.fitted import Fitted
 from stemic.estimation.newton import Maximum, climb
 from stemic.estimation.objective import STEEP, Objective, Penalty
 from stemic.estimation.peaks import selection_positions, threshold_limit
-from stemic.estimation.variances import ranges
 
 _PROFILE = 3  # the key of its random stream
 
@@ -112,7 +110,7 @@ class _Region:
 
     def __init__(self, fit: Fitted, alpha: float) -> None:
         self.fit = fit
-        self.critical = float(scipy.special.ndtri(1 - alpha / 2))
+        self.critical = fit.critical_value(alpha)
         self.objective = Objective(
             geometry=fit.solution.geometry,
             levels=fit.binding.problem.new_levels(),
@@ -176,7 +174,7 @@ class _Profile:
         self._position = position
         self._row = int(self._parameters.visible[:position].sum())  # among the user's parameters
         self._unsure = False  # whether some limit rests on a search that did not settle
-        self._ranges = ranges(self._parameters, region.fit.theta)
+        self._ranges = region.fit.ranges
 
     def stretches(self) -> list[tuple[float, float]]:
         """Return the confidence set, as disjoint intervals in rising order."""

@@ -30,7 +30,9 @@ STRATEGIES = {
     "copy": "Copy reference",
     "increments": "Copy increments in reference",
 }
-_PATHS, _VISITS = 3, 4  # keys of random streams
+# Keys of random streams. `shifted_draws` has 1 and 2.
+_PATHS = 3
+_VISITS = 4
 # Paths simulated in both arms, with the same random numbers, to find m − r. Any number is exact if
 # the arms differ only in their means. Otherwise the error averages out over the subjects.
 _SIMULATED_PATHS = 32
@@ -169,9 +171,7 @@ class ReferenceSampler:
         return notes
 
 
-def bind_reference(
-    spec: ReferenceSpec, binding: Binding, new_rows: bool = False
-) -> ReferenceSampler:
+def bind_reference(spec: ReferenceSpec, binding: Binding, new_rows: bool) -> ReferenceSampler:
     """Check a reference-based assumption against a model and its data."""
     gaps = np.array([_gaps(name, binding) for name in spec.visits])
     nodes = [node for node in binding.model.with_role(Role.VALUES) if node.column in spec.visits]

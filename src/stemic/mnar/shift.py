@@ -12,7 +12,7 @@ from pandas.api import types
 from stemic.core.errors import StemicError, listing, nearest, quoted
 from stemic.core.notes import Note, doubt, remark
 from stemic.model.bound import Binding
-from stemic.model.frames import is_missing, labels_of, series_of
+from stemic.model.frames import MAX_LEVELS, is_missing, labels_of, series_of
 from stemic.model.response import Response
 
 # A shift of a log is taken for a mistake of scale if it passes both of these.
@@ -113,7 +113,7 @@ def _check_column(name: str, binding: Binding) -> None:
     labels = labels_of(binding.frame)
     if name in binding.layout.derived:
         raise StemicError(f"Column {name!r} is derived, so it cannot be shifted. Shift its parts.")
-    if name in (node.column for node in binding.model.latent):
+    if name in binding.model.latent_columns:
         raise StemicError(
             f"Column {name!r} is latent, and completed sets omit it. Shift its indicators, or vary "
             "its coefficient in a Missing node."
@@ -189,9 +189,8 @@ def _group(where: Any, binding: Binding, new_rows: bool) -> tuple[np.ndarray, st
         for value in values:
             may_be_absent = new_rows and (known is None or value in known)
             if not may_be_absent and not series.isin([value]).any():
-                raise StemicError(
-                    f"No row has {column} = {value!r}. {nearest(value, series.unique()[:200])}"
-                )
+                hint = nearest(value, series.unique()[:MAX_LEVELS])
+                raise StemicError(f"No row has {column} = {value!r}. {hint}")
         group &= series.isin(values).to_numpy(dtype=bool)
         conditions.append(f"{column} = {' or '.join(map(str, values))}")
     return group, f" where {listing(conditions)}" if conditions else ""

@@ -26,8 +26,14 @@ from stemic.model.specification import NodeSpec
 
 Size = Any  # a number, or a frozen SciPy distribution from which each completed set draws one
 
-_SIZES, _CELLS = 1, 2  # keys of random streams
+# Keys of random streams. `reference` has 3 and 4.
+_SIZES = 1
+_CELLS = 2
+
 _ROWS_AT_ONCE = 2_000  # each is bound once for every value that its cell can take
+# Counts are first listed up to a multiple of a little more than the largest drawn.
+_COUNT_GROWTH = 4
+_SPARE_COUNTS = 8
 _NEGLIGIBLE_TAIL = 1e-8  # the probability of the last count that is listed
 _LARGEST_COUNT = 1e15  # near the last integer that a double holds
 _CELLS_CHECKED = 2_000  # enough to meet a fault that touches one cell in 500
@@ -287,13 +293,13 @@ class _Sweep:
         self, name: str, chosen: np.ndarray, moves: list[_Move], seed: int
     ) -> tuple[DiscreteLaw, DiscreteLaw, DiscreteLaw]:
         """List ever more counts, until no law has any probability left at the end."""
-        top = 4 * (self.unshifted[name][chosen].max() + 8)
+        top = _COUNT_GROWTH * (self.unshifted[name][chosen].max() + _SPARE_COUNTS)
         while True:
             laws = self._laws(name, chosen, moves, count_edges(top), seed)
             tail = max(law.mass[:, -1].max() for law in laws)
             if tail < _NEGLIGIBLE_TAIL or top > _LARGEST_COUNT:
                 return laws
-            top *= 4
+            top *= _COUNT_GROWTH
 
     def _laws(
         self, name: str, chosen: np.ndarray, moves: list[_Move], edges: np.ndarray, seed: int

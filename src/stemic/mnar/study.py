@@ -128,7 +128,8 @@ class SensitivityStudy:
             observed = ~binding.unrecorded(axis.column)[rows]
             if (observed & axis.group[rows]).any():
                 observed &= axis.group[rows]
-            unseen, seen = (_mean(measured[part], weights[part]) for part in (gap, observed))
+            unseen = _mean(measured[gap], weights[gap])
+            seen = _mean(measured[observed], weights[observed])
             implied.append(unseen - seen)
         return implied
 
