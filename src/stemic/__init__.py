@@ -17,6 +17,10 @@ if _TYPE_CHECKING:
     from stemic.api.imputer import Imputer as Imputer
     from stemic.api.inference import infer as infer, pool as pool
     from stemic.api.models import Fit as Fit, Model as Model, load as load
+    from stemic.api.node_makers import (
+        MultivariateNormal as MultivariateNormal,
+        register_family as register_family,
+    )
     from stemic.api.nodes import (
         Bernoulli as Bernoulli,
         Beta as Beta,
@@ -28,7 +32,6 @@ if _TYPE_CHECKING:
         LogNormal as LogNormal,
         Missing as Missing,
         Multinomial as Multinomial,
-        MultivariateNormal as MultivariateNormal,
         NegativeBinomial as NegativeBinomial,
         Normal as Normal,
         NormalScores as NormalScores,
@@ -36,7 +39,6 @@ if _TYPE_CHECKING:
         Poisson as Poisson,
         StudentT as StudentT,
         Weibull as Weibull,
-        register_family as register_family,
     )
     from stemic.api.rankings import (
         Ranking as Ranking,
@@ -68,7 +70,6 @@ _MODULES = {
         "LogNormal",
         "Missing",
         "Multinomial",
-        "MultivariateNormal",
         "NegativeBinomial",
         "Normal",
         "NormalScores",
@@ -76,8 +77,8 @@ _MODULES = {
         "Poisson",
         "StudentT",
         "Weibull",
-        "register_family",
     ],
+    "api.node_makers": ["MultivariateNormal", "register_family"],
     "api.models": ["Fit", "Model", "load"],
     "api.rankings": ["Ranking", "rank", "search", "suggest"],
     "api.automatic": ["impute"],
