@@ -37,6 +37,9 @@ def write(folder):
     stored["cox"] = {"result": result, "rows": rows, "predicted": result.predict(rows)}
     (folder / "further.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored, 2), mtime=0))
 
+    names = {name: getattr(st, name) for name in [*st.__all__, "Imputer"] if name != "datasets"}
+    (folder / "public_names.pickle.gz").write_bytes(gzip.compress(pickle.dumps(names, 2), mtime=0))
+
     pipeline = make_pipeline(st.Imputer(), LinearRegression()).fit(data[FEATURES], data["y"])
     joblib.dump((pipeline, pipeline.predict(data[FEATURES])), folder / "pipeline.joblib")
 

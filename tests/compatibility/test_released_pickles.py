@@ -136,6 +136,15 @@ def test_a_pickle_opens_before_stemic_is_imported():
     subprocess.run([sys.executable, "-c", code, FOLDER / "delta.pickle.gz"], check=True)
 
 
+def test_a_public_class_or_function_opens_as_itself():
+    found = unpickled("public_names")
+    imputer = found.pop("Imputer")
+    assert type(imputer(seed=3)) is st.Imputer and imputer(seed=3).seed == 3
+    assert {"Normal", "Model", "rank", "infer", "pool", "sensitivity"} <= found.keys()
+    for name, value in found.items():
+        assert value is getattr(st, name), name
+
+
 def test_no_stand_in_hides_a_module():
     for name in legacy.RELEASED_NAMES:
         *package, last = name.split(".")

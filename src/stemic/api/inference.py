@@ -13,8 +13,8 @@ from stemic.core.errors import StemicError
 from stemic.core.handle import record_of, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.seeds import Seed
-from stemic.inference.infer import infer as run_method
-from stemic.inference.pooling import pool as pool_results
+from stemic.inference.pool import pool_results
+from stemic.inference.run import run_method
 
 
 def infer(

@@ -17,7 +17,7 @@ from stemic.inference.coefficients import Coefficients, Labels, Names
 from stemic.inference.grouping import notes_on_resampling
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.methods import METHODS
-from stemic.inference.pooling import (
+from stemic.inference.pool import (
     all_log_ratios,
     for_prediction,
     inclusion,

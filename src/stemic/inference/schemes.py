@@ -20,7 +20,7 @@ from stemic.inference.conclusion import Bootstrap, conclude
 from stemic.inference.grouping import notes_on_own_variance
 from stemic.inference.intervals import Inferred, summarise
 from stemic.inference.methods import METHODS
-from stemic.inference.pooling import inclusion, pool_analyses, refuse_unknown, stack
+from stemic.inference.pool import inclusion, pool_analyses, refuse_unknown, stack
 from stemic.inference.resamples import Resamples
 from stemic.inference.resampling import BootstrapFirst, ImputeFirst, run_all
 from stemic.model.frames import check_frame, refuse

@@ -11,7 +11,7 @@ from typing import Any
 
 _NODES = (
     "Node Normal LogNormal StudentT Gamma BoxCox Beta Bernoulli Multinomial Ordinal Poisson "
-    "NegativeBinomial Weibull Missing"
+    "NegativeBinomial Weibull Missing MultivariateNormal register_family"
 )
 _RULES = "single rubin improper percentile boot_mi mi_boot von_hippel efron"
 # No module of today's package may take one of these names.
@@ -29,12 +29,15 @@ RELEASED_NAMES = {
     "fitting.imputations": "Imputations",
     "fitting.maximise": "Solution",
     "fitting.posterior": "Posterior",
-    "fitting.ranking": "Ranking",
-    "fitting.search": "Search",
+    "fitting.ranking": "Ranking rank",
+    "fitting.search": "Search search",
     "fitting.stem": "Run",
-    "fitting.suggest": "Candidates",
+    "fitting.storage": "load",
+    "fitting.suggest": "Candidates suggest",
     "inference.design": "Predictor",
+    "inference.infer": "infer",
     "inference.joint_tests": "JointTest",
+    "inference.pooling": "pool",
     "inference.regression": "Regression",
     "inference.result": "Inference",
     "inference.rules": f"Replicates {_RULES}",
@@ -49,6 +52,7 @@ RELEASED_NAMES = {
     "sensitivity": "",
     "sensitivity.axes": "Axis Delta",
     "sensitivity.curve": "Sensitivity TippingPoint",
+    "sensitivity.run": "sensitivity",
     "transformer": "Imputer",
 }
 

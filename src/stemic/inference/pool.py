@@ -19,13 +19,13 @@ from stemic.inference.replicates import Replicates
 from stemic.regression.prediction import PredictionDesign
 
 
-def pool(
+def pool_results(
     results: Iterable[Any],
-    covariances: Iterable[Any] | None = None,
+    covariances: Iterable[Any] | None,
     *,
-    df: float | None = None,
-    proper: bool = True,
-    alpha: float = 0.05,
+    df: float | None,
+    proper: bool,
+    alpha: float,
 ) -> Inferred:
     if df is not None and not (isinstance(df, numbers.Real) and df > 0):
         raise StemicError(f"df must be a positive number, not {df!r}.")

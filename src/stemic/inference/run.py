@@ -20,17 +20,17 @@ from stemic.inference.schemes import bootstrap_first, complete_case, impute_firs
 _EFRON_HUNDREDS_PER_ROOT_N = 0.63
 
 
-def infer(
+def run_method(
     fit: Fitted | Ranked,
     analysis: Analysis,
-    method: str = "von_hippel",
+    method: str,
     *,
     departure: Departure,
-    m: int | None = None,
-    b: int | None = None,
-    alpha: float = 0.05,
-    seed: Seed = None,
-    n_jobs: int | None = None,
+    m: int | None,
+    b: int | None,
+    alpha: float,
+    seed: Seed,
+    n_jobs: int | None,
 ) -> Inferred:
     check_choice("method", method, tuple(METHODS))
     check_alpha(alpha)
@@ -56,14 +56,14 @@ def infer(
                 root=root,
                 n_jobs=n_jobs,
             )
-        elif method == "rubin":
-            sets = impute(best, m, None, True, root).assuming(departure, best)
-            result = pool_imputations(sets, analysis, alpha)
         else:
             sets = impute(best, m, None, True, root).assuming(departure, best)
-            result = impute_first(
-                sets, analysis, method, b=b, alpha=alpha, root=root, n_jobs=n_jobs
-            )
+            if method == "rubin":
+                result = pool_imputations(sets, analysis, alpha)
+            else:
+                result = impute_first(
+                    sets, analysis, method, b=b, alpha=alpha, root=root, n_jobs=n_jobs
+                )
     return dataclasses.replace(result, seed=root, notes=result.notes + notes)
 
 
