@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from stemic.core.errors import StemicError
 
 MAX_DEPTH = 30
+_LONGEST_QUOTATION = 120  # characters of a formula, in a message
 
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"  # \w alone leaves out combining marks
 _TOKEN = re.compile(
@@ -28,7 +29,7 @@ _OPENING = ("(", "[", "{")
 _CLOSING = (")", "]", "}")
 
 
-class Kind(enum.Enum):
+class TokenKind(enum.Enum):
     BACKTICKED = enum.auto()
     TEXT = enum.auto()
     NUMBER = enum.auto()
@@ -39,13 +40,13 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True)
 class Token:
-    kind: Kind
+    kind: TokenKind
     text: str
 
     @property
     def name(self) -> str:
         """The name that a word or a backticked token stands for."""
-        if self.kind is Kind.BACKTICKED:
+        if self.kind is TokenKind.BACKTICKED:
             return self.text[1:-1].replace("``", "`")
         return self.text
 
@@ -56,7 +57,7 @@ Phrase = tuple[Token, ...]
 
 def scan(text: str) -> list[Token | Phrase]:
     """Return a formula's factors, and the tokens between them."""
-    tokens = [Token(Kind[str(found.lastgroup)], found[0]) for found in _TOKEN.finditer(text)]
+    tokens = [Token(TokenKind[str(found.lastgroup)], found[0]) for found in _TOKEN.finditer(text)]
     _check_tokens(tokens)
     pieces: list[Token | Phrase] = []
     start = 0
@@ -72,7 +73,7 @@ def text_of(phrase: Phrase) -> str:
 
 
 def shorten(text: str) -> str:
-    return text if len(text) <= 120 else text[:117] + "..."
+    return text if len(text) <= _LONGEST_QUOTATION else text[: _LONGEST_QUOTATION - 3] + "..."
 
 
 def unparsable(reason: str) -> StemicError:
@@ -99,10 +100,10 @@ def _end_of_factor(tokens: list[Token], start: int) -> int | None:
     token = tokens[start]
     if token.text == "{":
         return _after_brackets(tokens, start)
-    if token.kind not in (Kind.WORD, Kind.BACKTICKED):
+    if token.kind not in (TokenKind.WORD, TokenKind.BACKTICKED):
         return None
     following = start + 1
-    if following < len(tokens) and tokens[following].kind is Kind.SPACE:
+    if following < len(tokens) and tokens[following].kind is TokenKind.SPACE:
         following += 1
     if following < len(tokens) and tokens[following].text in ("(", "["):
         return _after_brackets(tokens, following)

@@ -15,7 +15,6 @@ from stemic.imputation.completion import Completer
 from stemic.inference.coefficients import Coefficients, ModelTerm
 from stemic.inference.congeniality import check_congenial, read_formula
 from stemic.inference.grouping import units_to_resample
-from stemic.inference.intervals import RATIOS
 from stemic.inference.levels import RareLevels
 from stemic.inference.reading import read_result
 from stemic.inference.row_labels import RowLabels, choose_row_labels, relabel
@@ -88,7 +87,8 @@ class Runner:
         if survey is None or not np.ptp(survey.weights):
             return []
         frame = self._completer.frame(rows, drawn)
-        frame[labels_of(frame)[str(survey.design.weights)]] = 1 + np.sin(np.arange(len(rows))) ** 2
+        arbitrary_weights = 1 + np.sin(np.arange(len(rows))) ** 2
+        frame[labels_of(frame)[str(survey.design.weights)]] = arbitrary_weights
         other = self._attempt(frame)
         if other is None or not np.array_equal(other.values, result.values, equal_nan=True):
             return []
@@ -113,9 +113,8 @@ class Runner:
             label = labels_of(frame)[clusters.column]
             frame[label] = clusters.labels_of_copies(rows, self.units.copies(rows))
         if (survey := self.units.survey) is not None:
-            for name, values in survey.columns_of_resample(
-                frame, rows, self.units.copies(rows)
-            ).items():
+            of_design = survey.columns_of_resample(frame, rows, self.units.copies(rows))
+            for name, values in of_design.items():
                 frame[labels_of(frame)[name]] = values
         return read_result(self._function(frame), variance=False)
 
@@ -189,7 +188,6 @@ def _values_only(estimate: Estimate) -> Coefficients:
 def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
     regression = design.regression
     other = estimate.for_prediction
-    multiplicative = regression.family in RATIOS or regression.logged
     follows_units = design.units.survey is not None or design.clusters is not None
     return Coefficients(
         names=estimate.names,
@@ -201,8 +199,8 @@ def _in_full(estimate: Estimate, design: BoundRegression) -> Coefficients:
         cluster=regression.cluster,
         components=estimate.components,
         included=estimate.included,
-        terms=tuple(ModelTerm(name=term) for term in estimate.terms or ()),
-        log_ratios=estimate.names if multiplicative else (),
+        terms=tuple(ModelTerm(name=term) for term in estimate.terms),
+        log_ratios=estimate.names if regression.has_log_ratios else (),
         events=(regression.event,) if regression.event else (),
         notes=tuple(design.notes),
         for_prediction=None if other is None else _in_full(other, design),

@@ -14,13 +14,14 @@ from stemic.formula.parsing import Formula, Syntax, Term, parse, quote
 from stemic.inference.grouping import check_levels
 from stemic.model.bound import Binding
 from stemic.model.frames import is_missing, labels_of
+from stemic.model.specification import Role
 
 _RECODINGS = ("I", "C", "center", "scale")
 _FINE = 10  # distinct values; a coarser copy of an outcome, such as a median split, loses too much
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Node:
+class _NodeColumns:
     """A node, with the outcome's name beside that of any column which stands in for it."""
 
     responses: set[str]  # its column, and any event column
@@ -46,19 +47,19 @@ def _columns_in(code: str, binding: Binding) -> str:
 
 
 def check_congenial(
-    formula: Formula, events: Sequence[str], binding: Binding, cluster: str | None = None
+    formula: Formula, events: Sequence[str], binding: Binding, cluster: str | None
 ) -> list[Note]:
     """`events` are columns, any of which tells a survival analysis's events from censored times.
 
     `cluster` is the column by which the analysis groups its rows.
     """
     columns = {name: binding.frame[label] for name, label in labels_of(binding.frame).items()}
-    outcomes = {c for response in formula.responses for c in response.columns if c in columns}
+    outcomes = columns.keys() & formula.response_columns
     events = [name for name in events if name in columns and columns[name].nunique() > 1]
     adjustments = [Term((factor,)) for factor in (*formula.offsets, *formula.strata)]
     terms = [term for term in (*formula.terms, *adjustments) if set(term.columns) <= columns.keys()]
-    slopes = [term for effects in formula.random for term in effects.terms]
-    used = outcomes.union(*(term.columns for term in (*terms, *slopes))) & columns.keys()
+    predictors = {name for term in (*terms, *formula.random_slopes) for name in term.columns}
+    used = outcomes | (predictors & columns.keys())
 
     notes = []
     counts = binding.units.weights > 0
@@ -97,8 +98,8 @@ def check_congenial(
 
 def _nodes(
     binding: Binding, outcomes: set[str], events: Sequence[str], columns: dict[str, pd.Series]
-) -> list[_Node]:
-    nodes = [node for node in binding.model.nodes if not node.is_missingness]
+) -> list[_NodeColumns]:
+    nodes = binding.model.with_role(Role.VALUES)
     modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
     # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
     stand_ins = {
@@ -124,7 +125,7 @@ def _nodes(
             responses |= {e for e in events if columns[e].groupby(causes).nunique().max() == 1}
         members = responses.union(node.reads)
         described.append(
-            _Node(
+            _NodeColumns(
                 responses=with_outcomes(responses),
                 members=with_outcomes(members),
                 terms=node.formula.terms,
@@ -133,15 +134,15 @@ def _nodes(
     return described + _through_latent_columns(described, binding)
 
 
-def _through_latent_columns(nodes: list[_Node], binding: Binding) -> list[_Node]:
+def _through_latent_columns(nodes: list[_NodeColumns], binding: Binding) -> list[_NodeColumns]:
     """Columns that meet the same latent column, or related ones, are related to each other."""
     groups: list[set[str]] = []
-    latent = {node.column for node in binding.model.latent}
+    latent = binding.model.latent_columns
     for node in nodes:
         if linking := node.members & latent:
             joined = node.members.union(*(group for group in groups if group & linking))
             groups = [*(group for group in groups if not group & linking), joined]
-    return [_Node(responses=set(), members=group, terms=()) for group in groups]
+    return [_NodeColumns(responses=set(), members=group, terms=()) for group in groups]
 
 
 def _is_monotone(column: pd.Series, outcome: pd.Series) -> bool:
@@ -159,7 +160,11 @@ def _is_monotone(column: pd.Series, outcome: pd.Series) -> bool:
 
 
 def _omitted(
-    outcomes: set[str], terms: list[Term], imputed: set[str], nodes: list[_Node], binding: Binding
+    outcomes: set[str],
+    terms: list[Term],
+    imputed: set[str],
+    nodes: list[_NodeColumns],
+    binding: Binding,
 ) -> list[str]:
     """The outcomes that the model lacks, or else the terms that it does not relate to them."""
     if lacking := outcomes.difference(*(node.members for node in nodes)):
@@ -168,7 +173,7 @@ def _omitted(
 
 
 def _is_supported(
-    term: Term, outcomes: set[str], imputed: set[str], nodes: list[_Node], binding: Binding
+    term: Term, outcomes: set[str], imputed: set[str], nodes: list[_NodeColumns], binding: Binding
 ) -> bool:
     columns = set(term.columns)
     if not (columns | outcomes) & imputed:
@@ -196,7 +201,7 @@ def _is_linear(term: Term, binding: Binding) -> bool:
         return False
     syntax = _bare(term.factors[0].syntax)
     response = binding.cells.get(term.columns[0])
-    if response is not None and len(response.labels or ()) == 2:
+    if response is not None and len(response.labels) == 2:
         return True  # any function of two values is
     if syntax[:2] == ("call", "log"):
         return response is None or response.family.support == "positive"

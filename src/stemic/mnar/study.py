@@ -35,7 +35,7 @@ _MOST_SETS_FOR_A_MEAN = 30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Study:
+class SensitivityStudy:
     axes: Sequence[Axis]
     profile: Profile
     assumption: Assumption  # that holds at every value
@@ -128,7 +128,8 @@ class Study:
             observed = ~binding.unrecorded(axis.column)[rows]
             if (observed & axis.group[rows]).any():
                 observed &= axis.group[rows]
-            unseen, seen = (_mean(measured[part], weights[part]) for part in (gap, observed))
+            unseen = _mean(measured[gap], weights[gap])
+            seen = _mean(measured[observed], weights[observed])
             implied.append(unseen - seen)
         return implied
 

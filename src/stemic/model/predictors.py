@@ -8,22 +8,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.formula.expressions import Expression, is_logical, product
-from stemic.model.design_matrix import Column, Designer
-
-INTERCEPT = Column("Intercept", "Intercept", ())
+from stemic.model.design_matrix import DesignColumn, Designer
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Predictor:
+class LinearPredictor:
     """Its first column is always an intercept, which may be held at zero and not shown."""
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     span: slice  # of its coefficients, among its node's parameters
     expressions: list[Expression]  # the engine's columns
     mixing: np.ndarray  # takes coefficients of those to coefficients of `columns`
     unit: float = 1.0  # its natural scale
     is_log: bool = False  # it is only an intercept, and the log of the parameter that users read
     origin: float = 0.0  # what is added to its intercept on the way to users
+
+
+def bare_name(name: str) -> str:
+    """A coefficient's name without the spaces and backticks, which users need not repeat."""
+    return name.replace(" ", "").replace("`", "")
 
 
 def moments(designer: Designer, expression: Expression) -> list[float]:
@@ -46,7 +49,7 @@ def declare_scale(designer: Designer, expression: Expression, scale: float) -> N
 
 
 def standardise(
-    columns: Sequence[Column], absorbs: np.ndarray, designer: Designer
+    columns: Sequence[DesignColumn], absorbs: np.ndarray, designer: Designer
 ) -> tuple[list[Expression], np.ndarray]:
     """Return the engine's columns, and the matrix that takes their coefficients to the user's.
 
