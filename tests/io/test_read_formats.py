@@ -92,6 +92,7 @@ def test_sheets(tmp_path):
     with pytest.warns(st.StemicWarning, match="also has 'two'. Pass sheet="):
         assert list(st.read(path)) == ["a"]
     assert list(st.read(path, sheet="two")) == list(st.read(path, sheet=2)) == ["b"]
+    assert list(st.read(path, sheet="2")) == ["b"]  # as the command line gives it
     for sheet, message in [("twoo", "Did you mean 'two'"), (3, "from 0"), (0, "empty")]:
         with pytest.raises(st.StemicError, match=message):
             st.read(path, sheet=sheet)

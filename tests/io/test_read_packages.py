@@ -66,6 +66,7 @@ def test_several_objects_in_one_file():
     with pytest.warns(st.StemicWarning, match="also has 'second'. Pass sheet="):
         assert cells(st.read(path)) == {"a": [1, 2]}
     assert cells(st.read(path, sheet="second")) == {"b": [0.5, None]}
+    assert list(st.read(path, sheet="1")) == ["b"]
     assert cells(st.read(path, sheet=1, missing=0.5)) == {"b": [None, None]}
     with pytest.raises(st.StemicError, match="Did you mean 'second'"):
         st.read(path, sheet="secnd")

@@ -16,6 +16,7 @@ from stemic.core.errors import StemicError, nearest, quoted
 from stemic.core.notes import Note, doubt, remark
 from stemic.io.codes import Codes
 from stemic.io.extras import require
+from stemic.io.formats import name_or_position
 from stemic.io.layout import SAMPLE_ROWS, find_header
 from stemic.io.numerals import choose_mark
 from stemic.io.table import tidy
@@ -73,6 +74,7 @@ def _text(cell: Any) -> str:
 def _choose(
     names: list[str], sheet: str | int | None, in_use: Callable[[str], bool], notes: list[Note]
 ) -> str:
+    sheet = name_or_position(sheet, names)
     if isinstance(sheet, str):
         if sheet not in names:
             raise StemicError(f"It has no sheet {sheet!r}. {nearest(sheet, names)}")

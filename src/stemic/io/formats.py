@@ -95,3 +95,10 @@ def _check_contents(start: bytes, suffix: str) -> None:
             raise StemicError(
                 "Its extension is wrong, for it holds plain text. Rename it to end in .csv."
             )
+
+
+def name_or_position(sheet: str | int | None, names: list[str]) -> str | int | None:
+    """The command line gives a position as text. A sheet that is so named comes first."""
+    if isinstance(sheet, str) and sheet.isdecimal() and sheet not in names:
+        return int(sheet)
+    return sheet

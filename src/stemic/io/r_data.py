@@ -12,6 +12,7 @@ from stemic.core.notes import Note, doubt, remark
 from stemic.io.codebook import Codebook, Declaration
 from stemic.io.codes import Codes
 from stemic.io.dates import DAY, Clock
+from stemic.io.formats import name_or_position
 from stemic.io.r_objects import RObject, load_objects
 from stemic.io.table import check_names
 
@@ -77,6 +78,7 @@ def _named_elements(value: RObject) -> Iterator[tuple[str, RObject]]:
 
 def _choose(frames: dict[str, RObject], sheet: str | int | None, notes: list[Note]) -> RObject:
     first, *others = names = list(frames)
+    sheet = name_or_position(sheet, names)
     if sheet is None:
         if others:
             finding = f"Read the data frame {first!r}, but the file also has {quoted(others)}."

@@ -49,7 +49,21 @@ def tidy(
             column = convert(name, column, mark, guessed, codes, notes)
         if header[at] or _keep_unnamed(at, name, column, notes):
             columns[name] = codes.blank(name, column)
-    return _without_total(pd.DataFrame(columns, copy=False), notes)
+    frame = _without_total(pd.DataFrame(columns, copy=False), notes)
+    if not header[0] and names[0] in frame:
+        _mark_row_labels(frame, names[0], notes)
+    return frame
+
+
+def _mark_row_labels(frame: pd.DataFrame, name: str, notes: list[Note]) -> None:
+    """R and pandas write the old row numbers of a subset, which must not become a predictor."""
+    column = frame[name]
+    if column.dtype != "int64" or not column.is_unique:
+        return
+    frame[name] = column.astype("category")
+    notes.append(
+        remark("row labels", f"The numbers in {name!r} all differ, and were taken as row labels.")
+    )
 
 
 def _free_name(name: str, taken: list[str]) -> str:
