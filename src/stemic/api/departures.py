@@ -6,9 +6,8 @@ from typing import Any
 from stemic.api.assumptions import Assume, Delta, assumption_of, shift_of
 from stemic.api.curves import Sensitivity
 from stemic.api.models import Fit
-from stemic.api.rankings import Ranking
+from stemic.api.rankings import Ranking, check_fitted
 from stemic.api.results import Analysis
-from stemic.core.errors import StemicError
 from stemic.core.handle import record_of, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.seeds import Seed
@@ -59,11 +58,8 @@ def sensitivity(
     -------
     Sensitivity
     """
+    check_fitted(fit, "sensitivity")
     fit = fit.best if isinstance(fit, Ranking) else fit
-    if not isinstance(fit, Fit):
-        raise StemicError(
-            f"sensitivity needs a Fit, not {type(fit).__name__}. Call model.fit(data) first."
-        )
     curve = vary(
         record_of(fit),
         [shift_of(each) if isinstance(each, Delta) else each for each in _listed(parameter)],

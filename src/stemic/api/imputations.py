@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 
 import pandas as pd
 
@@ -55,6 +55,13 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
             part.ranking = self.ranking
             part.measures = self.measures
             return part
+        if not isinstance(index, SupportsIndex):
+            raise TypeError(
+                f"Imputations are numbered data sets, so {index!r} picks none. For a column, use "
+                "imputations[0][column] or imputations.long()[column]."
+            )
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"There is no set {index}: they are numbered 0 to {len(self) - 1}.")
         return self._record.frame(index)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:

@@ -7,7 +7,7 @@ from typing import Any
 from stemic.api.assumptions import Assume, assumption_of
 from stemic.api.imputations import Imputations
 from stemic.api.models import Fit
-from stemic.api.rankings import Ranking
+from stemic.api.rankings import Ranking, check_fitted
 from stemic.api.results import Analysis, Inference
 from stemic.core.errors import StemicError
 from stemic.core.handle import record_of, unwrapped, wrap
@@ -75,11 +75,7 @@ def infer(
     Exception
         The analysis's own, if it raises in more than 20% of the resamples.
     """
-    if not isinstance(fit, Fit | Ranking):
-        remedy = "imputations.pool(analysis)" if isinstance(fit, Imputations) else "model.fit(data)"
-        raise StemicError(
-            f"infer needs a Fit or a Ranking, not {type(fit).__name__}. Use {remedy}."
-        )
+    check_fitted(fit, "infer")
     assumption = assumption_of(assume)
     result = run_method(
         unwrapped(fit),
@@ -128,6 +124,11 @@ def pool(
     -------
     Inference
     """
+    if isinstance(results, Imputations):
+        raise StemicError(
+            "pool takes one result for each imputation, not the imputations themselves. Use "
+            "imputations.pool(analysis)."
+        )
     result = pool_results(results, covariances, df=df, proper=proper, alpha=alpha)
     warn_of_doubts(result.notes)
     return wrap(Inference, result)

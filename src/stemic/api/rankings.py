@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from stemic.api.designs import Design, weighting_of
+from stemic.api.imputations import Imputations
 from stemic.api.models import Fit, Model
 from stemic.api.results import Inference, Regression
 from stemic.choice.ranking import Ranked, rank as rank_models
@@ -107,6 +108,19 @@ class Ranking(Handle[Ranked], Printable):
 
     def _blocks(self) -> list[Block]:
         return ranking_summary(self._record)
+
+
+def check_fitted(fit: Any, function: str) -> None:
+    """Refuse what is neither a fit nor a ranking, with the way from it to one."""
+    if isinstance(fit, Fit | Ranking):
+        return
+    remedy = "Call model.fit(data) first."
+    if isinstance(fit, Imputations):
+        source = "the fit that made them" if fit.ranking is None else "imputations.ranking"
+        remedy = f"Pass {source}. To analyse these sets, use imputations.pool(analysis)."
+    elif isinstance(fit, pd.DataFrame):
+        remedy = "Pass model.fit(data), or st.impute(data, analysis=...).ranking."
+    raise StemicError(f"{function} needs a Fit or a Ranking, not {type(fit).__name__}. {remedy}")
 
 
 def rank(

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from stemic.api.designs import Design, weighting_of
-from stemic.core.errors import check_choice
-from stemic.core.handle import Handle, wrap
+from stemic.core.errors import StemicError, check_choice
+from stemic.core.handle import Handle, unwrapped, wrap
 from stemic.core.notes import warn_of_doubts
 from stemic.core.text import Block, Printable
 from stemic.display.summaries import inference_summary
+from stemic.imputation.completed_sets import CompletedSets
 from stemic.inference.intervals import Inferred
 from stemic.inference.schemes import fit_complete
 from stemic.inference.wald_tests import JointTest
@@ -100,6 +101,10 @@ class Regression(Handle[RegressionSpec]):
         Inference
             With Wald intervals, which ignore any selection.
         """
+        if isinstance(unwrapped(data), CompletedSets):
+            raise StemicError(
+                "fit takes one DataFrame. To analyse every set, use imputations.pool(analysis)."
+            )
         result = fit_complete(self._record, check_frame(data), alpha, weighting_of(None, design))
         warn_of_doubts(result.notes)
         return wrap(Inference, result)
