@@ -75,7 +75,7 @@ def test_the_report_is_self_contained_and_escaped(results, tmp_path):
         len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 8
         and "http" not in text
     )
-    assert "Seeds: ranking 1" in text and f"stemic {st.__version__}" in text
+    assert "Seeds: 1 for the ranking" in text and f"stemic {st.__version__}" in text
 
 
 @pytest.mark.parametrize(
@@ -124,3 +124,42 @@ def test_a_plot_leaves_the_rest_of_a_user_s_figure_alone(results):
     st.plot_missing(results["frame"], ax=given)
     figure.canvas.draw()
     assert all(text.get_parse_math() for text in texts)
+
+
+def test_rounded_numbers_and_codes_plot_as_they_were_recorded():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"score": np.arange(370.0) % 37, "code": rng.choice([1.0, 2.0], 370)})
+    frame = pd.concat([frame, pd.DataFrame(np.nan, range(9), frame.columns)], ignore_index=True)
+    score = st.Normal("score ~ 1", clipped=(0, 36), digits=0)
+    fit = st.Model(st.Bernoulli("code ~ 1"), score).fit(frame, seed=1)
+    axes = {ax.get_title().split()[0]: ax for ax in fit.impute(2, seed=1).plot()}
+    shares = axes["score"].patches[0].get_data().values
+    assert np.ptp(shares[shares > 0][1:-1]) == 0  # a flat column draws no comb
+    assert [label.get_text() for label in axes["code"].get_xticklabels()] == ["1", "2"]
+    assert "modelling 2 against 1" in str(fit)
+    panels = fit.plot("residuals")
+    assert [ax.get_title() for ax in panels] == ["score", "score", "code"]
+    assert len(panels[2].get_xticks()) == 1
+
+
+def test_a_curve_prints_large_numbers_in_full_and_steady_terms_together(study):
+    data = study.assign(x=study["x"] * 20_000)
+    fit = st.Model(st.Normal("x ~ y + z + group")).fit(data, seed=1)
+    analysis = st.Regression("x ~ y + z + group")
+    text = str(st.sensitivity(fit, st.Delta("x"), [0, 1], analysis, m=3, seed=1))
+    assert "e+0" not in text
+    assert text.count("no tipping point") == 3 and "No tipping point in this range for" in text
+
+
+def test_the_report_of_a_survey_s_only_candidate(study, model, tmp_path):
+    design = st.Design(weights="w")
+    ranking = st.rank({"one": model}, study.assign(w=2.5), design=design, seed=1)
+    ranking.report(tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    unfolded = re.sub(r"<details>.*?</details>", "", page, flags=re.S)
+    assert "It was the only candidate" in unfolded and "Weighted by" in unfolded
+    assert "A bar that reaches zero" not in page
+
+
+def test_one_result_makes_a_forest(results):
+    assert len(st.plot_methods(results["result"])) == 3

@@ -1,14 +1,17 @@
 """How a sensitivity analysis prints."""
 
+import math
+
 import pandas as pd
 
 from stemic.core.errors import listing
 from stemic.core.text import Block, Heading, Notes, Table
+from stemic.display.labels import three_digits
 from stemic.display.summaries import inference_summary
 from stemic.mnar.curve import Curve
 
 _MOST_TERMS = 3  # that fit across a page
-_FORMATS = {"llf": ".2f", "p": ".2g", "implied": ".3g", "implied_2": ".3g"}
+_FORMATS = {"llf": ".2f", "p": ".2g"}
 
 
 def curve_summary(curve: Curve) -> list[Block]:
@@ -26,18 +29,31 @@ def curve_summary(curve: Curve) -> list[Block]:
     elif not curve.has_likelihood:
         blocks.append("The data cannot tell one shift from another: judge them from what you know.")
     if len(curve.axes) == 1:
-        blocks += [str(curve.tipping_point(term)) for term in curve.terms]
+        blocks += _tipping_points(curve)
     if curve.combined is not None:  # whose notes are among the curve's
         blocks += [b for b in inference_summary(curve.combined) if not isinstance(b, Notes)]
     return [*blocks, Notes(curve.notes)]
 
 
+def _tipping_points(curve: Curve) -> list[str]:
+    """A sentence for each term that is shown or tips, and one for all the rest."""
+    shown = curve.by_interest()[:_MOST_TERMS]
+    points = {term: curve.tipping_point(term) for term in curve.terms}
+    steady = [term for term, point in points.items() if term not in shown and math.isnan(point)]
+    sentences = [str(point) for term, point in points.items() if term not in steady]
+    if steady:
+        sentences.append(f"No tipping point in this range for {listing(map(str, steady))}.")
+    return sentences
+
+
 def _overview(curve: Curve) -> pd.DataFrame:
     shown = curve.profile.drop(columns=["llf_se"] if curve.has_likelihood else ["llf", "llf_se"])
+    for name in shown.columns.intersection(["implied", "implied_2"]):
+        shown[name] = [float(three_digits(value)) for value in shown[name]]
     for term in curve.by_interest()[:_MOST_TERMS]:
         rows = curve.of(term)[["estimate", "lower", "upper"]].reindex(shown.index).to_numpy()
         # The space keeps a term apart from a column of the profile that has its name.
-        shown[f"{term} "] = ["{:.3g} ({:.3g}, {:.3g})".format(*row) for row in rows]
+        shown[f"{term} "] = ["{} ({}, {})".format(*map(three_digits, row)) for row in rows]
     names = [
         name if axis.scale is None else f"{name} ({axis.scale})"
         for name, axis in zip(shown.index.names, curve.axes, strict=True)

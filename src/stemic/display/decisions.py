@@ -4,6 +4,7 @@ import pandas as pd
 
 from stemic.choice.ranking import Ranked
 from stemic.core.text import Block, Code, Heading, Table
+from stemic.display.summaries import criterion_name
 
 
 def measures_summary(
@@ -16,7 +17,7 @@ def measures_summary(
 
 
 def winner_summary(ranking: Ranked) -> list[Block]:
-    criterion = ranking.criterion.upper()
+    criterion = criterion_name(ranking)
     leads = ranking.table["delta"].dropna()[1:]
     rivals = ", ".join(f"{lead:.1f} over {name!r}" for name, lead in leads.items())
     lead = f" Its lead in {criterion} is {rivals}." if rivals else ""

@@ -23,6 +23,7 @@ from stemic.display.canvas import (
     panels,
     wrapped,
 )
+from stemic.display.labels import level_name
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.random_effects import random_effects
 from stemic.imputation.completed_sets import CompletedSets
@@ -40,7 +41,11 @@ _MANY_ROWS = 50_000  # from which two completed sets give a smooth histogram
 _ROWS_PER_MEAN = 30  # of residuals, so that each mean is near normal
 _MOST_MEANS = 8
 _MOST_LABELS = 25  # of clusters, on an axis
+_LETTERS_ACROSS = 32  # that fit side by side under a panel
+_LEAST_FOR_GRID = 8  # distinct values, below which their least gap says little of the rounding
+_CONSTANT = 1e-6  # the range of a linear predictor, over its size
 _IMPUTED = "#BBBBBB"
+_SLANTED: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
 def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = None) -> Any:
@@ -78,14 +83,7 @@ def plot_missing(data: pd.DataFrame, *, weights: str | None = None, ax: Any = No
     labels = [
         f"{name} ({counts @ gaps[name]:,.0f})" if gaps[name].any() else name for name in names
     ]
-    ax.set_xticks(
-        np.arange(len(names)) + 0.5,
-        labels,
-        rotation=45,
-        ha="right",
-        rotation_mode="anchor",
-        **LITERAL,
-    )
+    ax.set_xticks(np.arange(len(names)) + 0.5, labels, **_SLANTED, **LITERAL)
     ax.set_yticks(np.arange(len(shown)) + 0.5, [f"{size:,.0f}" for size in sizes[shown]])
     cut = "Patterns"
     if len(sizes) > len(shown):
@@ -178,7 +176,7 @@ def effects(fit: Fitted) -> Any:
         ax.scatter(places, mean, s=4 if is_crowded else 12, c=colours, linewidths=0, zorder=3)
         ax.axhline(0, color=GREY, linewidth=0.8)
         if not is_crowded:
-            ax.set_xticks(places, list(map(str, mean.index)), rotation=90, **LITERAL)
+            ax.set_xticks(places, list(map(level_name, mean.index)), rotation=90, **LITERAL)
         ax.set_xlabel(f"{fit.model.cluster}, in order of its effect", fontsize=9, **LITERAL)
         ax.set_title(wrapped(f"{key[0]}: {key[1]}"), **LITERAL)
     handles = [
@@ -221,7 +219,7 @@ def _draw_distributions(
 ) -> None:
     low, high = np.quantile(np.r_[observed, drawn], [0.001, 0.998])
     if not response.labels and (response.continuous or high >= _MOST_BARS):
-        edges = np.linspace(low, high, _MOST_BARS)
+        edges = _edges(observed, low, high)
         styles: list[dict[str, Any]] = [
             {"color": BLUE, "fill": True, "alpha": 0.45},
             {"color": RED},
@@ -236,14 +234,31 @@ def _draw_distributions(
         shares = (sample[:, None] == levels).sum(axis=0) / max(len(sample), 1)
         ax.bar(places + offset, shares, 0.4, color=colour)
     if response.labels:
-        rotation = 45 if len(levels) > 4 else 0
-        ax.set_xticks(places, list(map(str, response.labels)), rotation=rotation, **LITERAL)
+        names = list(map(level_name, response.labels))
+        is_crowded = len(names) * max(map(len, names)) > _LETTERS_ACROSS
+        slant = _SLANTED if is_crowded else {}
+        ax.set_xticks(places, names, **slant, **LITERAL)
+
+
+def _edges(observed: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Give each bin as many possible values, or rounded numbers would draw a comb."""
+    distinct = np.unique(observed)
+    if len(distinct) < _LEAST_FOR_GRID or high <= low:
+        return np.linspace(low, high, _MOST_BARS)
+    step = np.diff(distinct).min()
+    width = step * np.ceil((high - low) / _MOST_BARS / step)
+    origin = distinct[0] - step / 2
+    first = np.floor((low - origin) / width)
+    last = np.ceil((high - origin) / width)
+    return origin + width * np.arange(first, last + 1)
 
 
 def residuals(fit: Fitted) -> Any:
     """For each node, residuals against the predictor, and for numbers against normal quantiles."""
     plots = []
-    for check in quantile_residuals(fit):
+    # Numbers come first, so that no node's pair of panels is split between rows.
+    checks = sorted(quantile_residuals(fit), key=lambda check: bool(check.block.response.labels))
+    for check in checks:
         if not check.block.response.labels:
             plots.append((_against_quantiles, check))
         plots.append((_against_predictor, check))
@@ -276,7 +291,8 @@ def _against_predictor(ax: Any, check: Residuals) -> None:
     y = check.values[order]
     colours = np.where(check.imputed[order], _IMPUTED, BLUE)
     ax.scatter(x, y, s=5, c=colours, alpha=0.35, linewidths=0)
-    count = int(np.clip(len(x) // _ROWS_PER_MEAN, 1, _MOST_MEANS)) if np.ptp(x) else 1
+    is_constant = np.ptp(x) <= _CONSTANT * np.abs(x).max()
+    count = 1 if is_constant else int(np.clip(len(x) // _ROWS_PER_MEAN, 1, _MOST_MEANS))
     groups = np.array_split(np.arange(len(x)), count)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.errorbar(
@@ -288,4 +304,8 @@ def _against_predictor(ax: Any, check: Residuals) -> None:
         markersize=3,
         linewidth=1.2,
     )
+    if is_constant:
+        ax.set_xticks([x[0]], [f"{x[0]:.3g}"])
+    else:
+        ax.locator_params(axis="x", nbins=4)
     ax.set_xlabel("Linear predictor", fontsize=9)

@@ -22,7 +22,12 @@ from stemic.core.text import Block, Code, Heading, Notes, Table, as_html
 from stemic.display import fit_plots, result_plots
 from stemic.display.curve_summary import curve_summary
 from stemic.display.sensitivity_plots import plot_curve
-from stemic.display.summaries import fit_summary, inference_summary, ranking_summary
+from stemic.display.summaries import (
+    criterion_name,
+    fit_summary,
+    inference_summary,
+    ranking_summary,
+)
 from stemic.imputation.completed_sets import doubts_for_imputing, impute
 from stemic.inference.intervals import Inferred
 from stemic.io.write import check_report_target, write_text
@@ -52,7 +57,7 @@ def _figure(draw: Callable[[], Any], caption: str) -> Item:
     }
 
 
-def _data(ranking: Ranked) -> list[Item]:
+def _data(ranking: Ranked, measures: pd.DataFrame | None) -> list[Item]:
     binding = ranking.best.binding
     frame = binding.frame
     weights = binding.units.frequencies
@@ -61,6 +66,11 @@ def _data(ranking: Ranked) -> list[Item]:
     whole = weights @ ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     table = pd.DataFrame({"missing": {name: int(weights @ mask) for name, mask in gaps.items()}})
     table["share"] = table["missing"] / total
+    readings = []
+    if measures is not None:
+        readings.append(
+            _text(Heading("How each column was read"), Table(measures.rename_axis(None)))
+        )
     return [
         _text(
             f"{counted(total, 'row')}, of which {whole:,.0f} ({whole / total:.0%}) are complete.",
@@ -70,6 +80,7 @@ def _data(ranking: Ranked) -> list[Item]:
             lambda: fit_plots.plot_missing(frame, weights=binding.units.column),
             "Each line is one pattern, with the number of rows that have it.",
         ),
+        *readings,
     ]
 
 
@@ -79,6 +90,10 @@ def _ranking(ranking: Ranked) -> list[Item]:
         for name, fit in ranking.fits.items()
         for block in (Heading(str(name)), Code(repr(fit.model)))
     ]
+    plots = []
+    if len(ranking.fits) > 1:
+        caption = "A bar that reaches zero marks a candidate that another sample could put first."
+        plots.append(_figure(lambda: fit_plots.ranking(ranking, None), caption))
     return [
         _text(
             "Each candidate is a joint model of the same observed data, and a lower criterion is "
@@ -87,10 +102,7 @@ def _ranking(ranking: Ranked) -> list[Item]:
             "missingness depends on no value, on observed values only, or on missing ones too.",
             *ranking_summary(ranking),
         ),
-        _figure(
-            lambda: fit_plots.ranking(ranking, None),
-            "A bar that reaches zero marks a candidate that another sample could put first.",
-        ),
+        *plots,
         _text(*models) | {"collapsed": "Every candidate's formulas"},
     ]
 
@@ -115,16 +127,18 @@ def _diagnostics(ranking: Ranked, about_draws: list[Note]) -> list[Item]:
         ),
         _figure(
             lambda: fit_plots.traces(fit),
-            "The parameters that mix most slowly. After burn-in each chain should wander about "
-            "its estimate.",
+            "The parameters that mix most slowly. The chain only gives the maximiser its start, "
+            "so a short one need not have reached the estimate.",
         ),
     ]
 
 
 def _chosen_model(ranking: Ranked) -> list[Item]:
-    heading, criteria, *estimates, notes = fit_summary(ranking.best)
+    heading, *rest, notes = fit_summary(ranking.best)
+    sentences = [block for block in rest if isinstance(block, str)]  # the criteria and the design
+    estimates = rest[len(sentences) :]
     return [
-        _text(Code(repr(ranking.best.model)), heading, criteria, notes),
+        _text(Code(repr(ranking.best.model)), heading, *sentences, notes),
         _text(*estimates) | {"collapsed": "Its estimates"},
     ]
 
@@ -167,7 +181,12 @@ def _curves(sensitivity: Any) -> list[Curve]:
 
 
 def write_report(
-    ranking: Ranked, path: str | os.PathLike[str], results: Any, sensitivity: Any, title: str
+    ranking: Ranked,
+    path: str | os.PathLike[str],
+    results: Any,
+    sensitivity: Any,
+    title: str,
+    measures: pd.DataFrame | None = None,
 ) -> None:
     check_report_target(path)
     named = _named_results(results)
@@ -175,7 +194,7 @@ def write_report(
     # An analysis has judged its own imputations.
     about_draws = [] if named else doubts_for_imputing(ranking.best)
     sections = {
-        "Data": _data(ranking),
+        "Data": _data(ranking, measures),
         "Ranking": _ranking(ranking),
         "The chosen model": _chosen_model(ranking),
         "Diagnostics": _diagnostics(ranking, about_draws),
@@ -187,9 +206,9 @@ def write_report(
     parts: list[Any] = [ranking, *named.values(), *curves]
     notes = [*(note for part in parts for note in part.notes), *about_draws]
     seeds = {
-        "ranking": ranking.seed,
-        **{name: r.seed for name, r in named.items()},
-        **{f"sensitivity {i}": c.seed for i, c in enumerate(curves, 1)},
+        "the ranking": ranking.seed,
+        **{f"the analysis '{name}'": r.seed for name, r in named.items()},
+        **{f"sensitivity analysis {i}": c.seed for i, c in enumerate(curves, 1)},
     }
     versions = {"stemic": metadata.version("stemic"), "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "numba")}
@@ -201,7 +220,8 @@ def write_report(
             title=title,
             sections=sections,
             winner=ranking.winner,
-            ranking=ranking,
+            n_candidates=len(ranking.table),
+            criterion=criterion_name(ranking),
             versions=versions,
             seeds={name: seed for name, seed in seeds.items() if seed is not None},
             doubts=list(dict.fromkeys(doubts(notes))),

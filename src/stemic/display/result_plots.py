@@ -1,6 +1,6 @@
 """Plots of an analysis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ def plot_methods(
     -------
     array of matplotlib Axes
     """
-    listed = list(map(unwrapped, results.values() if isinstance(results, Mapping) else results))
+    given = results.values() if isinstance(results, Mapping) else results
+    listed = list(map(unwrapped, given if isinstance(given, Iterable) else [given]))
     if not listed or not all(isinstance(result, Inferred) for result in listed):
         raise StemicError("plot_methods needs a dict or a list of results from infer or pool.")
     labels = [result.method for result in listed]

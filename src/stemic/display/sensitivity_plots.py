@@ -38,7 +38,7 @@ def _label(axis: AxisTitle) -> str:
     if axis.scale is None:
         return wrapped(f"Coefficient of {axis.label}", 60)
     label = wrapped(axis.label[0].upper() + axis.label[1:], 60)
-    return f"{label}\n({axis.scale})"
+    return label if axis.scale in axis.label else f"{label}\n({axis.scale})"
 
 
 def _one_way(curve: Curve, term: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ from stemic.choice.search import SearchPath
 from stemic.core.errors import counted, listing
 from stemic.core.notes import remark
 from stemic.core.text import Block, Code, Heading, Notes, Table
+from stemic.display.labels import level_name
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import PosteriorDraws
 from stemic.estimation.variances import count_of_clusters
@@ -68,6 +69,10 @@ def _in_clusters(fit: Fitted) -> str:
     )
 
 
+def _level(label: object) -> str:
+    return repr(label) if isinstance(label, str) else level_name(label)
+
+
 def _title(block: parameters.Block) -> str:
     node = block.node
     labels = block.response.labels
@@ -77,11 +82,11 @@ def _title(block: parameters.Block) -> str:
         case "binary" if node.is_missingness:
             meaning = f"{node.link} of being missing"
         case "binary":
-            meaning = f"{node.kind}, modelling {labels[1]!r} against {labels[0]!r}"
+            meaning = f"{node.kind}, modelling {_level(labels[1])} against {_level(labels[0])}"
         case "nominal":
-            meaning = f"{node.kind}, modelling each level against {labels[0]!r}"
+            meaning = f"{node.kind}, modelling each level against {_level(labels[0])}"
         case "ordered":
-            meaning = f"{node.kind}, {' < '.join(map(str, labels))}"
+            meaning = f"{node.kind}, {' < '.join(map(level_name, labels))}"
         case _ if block.family.has_baseline:
             meaning = f"{node.kind}, in log hazard ratios"
         case _ if block.family.learns_transformation:
@@ -125,12 +130,15 @@ def inference_summary(result: Inferred) -> list[Block]:
     return [*blocks, Notes(result.notes)]
 
 
+def criterion_name(ranking: Ranked) -> str:
+    return ranking.criterion.upper() if ranking.best.sandwich is None else "design-based AIC"
+
+
 def ranking_summary(ranking: Ranked) -> list[Block]:
     rival = ["bic"] if ranking.best.sandwich is None else []
     shown = dict.fromkeys(["aic", ranking.criterion, *rival, "delta", "delta_se"], ".1f")
     formats = {"llf": ".2f", "llf_se": ".3f", "n_params": ".0f", **shown, "weight": ".3f"}
-    criterion = ranking.criterion.upper() if ranking.best.sandwich is None else "design-based AIC"
-    title = f"{counted(len(ranking.table), 'candidate')} ranked by {criterion}"
+    title = f"{counted(len(ranking.table), 'candidate')} ranked by {criterion_name(ranking)}"
     return [
         Heading(f"{title}, on {counted(ranking.best.nobs, 'row')}"),
         Table(ranking.table[["mechanism", *formats]].rename_axis(None), formats),
