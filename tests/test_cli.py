@@ -7,6 +7,7 @@ import pytest
 
 import stemic as st
 from stemic.cli import main
+from stemic.display.flags import in_flags
 
 MODELS = Path(__file__).parents[1] / "models"
 WINNERS = {
@@ -38,7 +39,8 @@ def test_from_a_file_to_a_report_with_no_code(study, capsys):
         == 0
     )
     assert capsys.readouterr().out.split("Notes")[0] == plain.split("Notes")[0]
-    assert "Diagnostics" in Path("out.html").read_text(encoding="utf-8")
+    page = Path("out.html").read_text(encoding="utf-8")
+    assert "Diagnostics" in page and "How each column was read" in page
 
 
 def test_impute_writes_one_long_file_or_several(study):
@@ -100,3 +102,51 @@ def test_importing_loads_no_heavy_library():
 def test_every_public_name_is_documented():
     assert [name for name in dir(st) if not getattr(st, name).__doc__] == []
     assert callable(st.sensitivity)
+
+
+@pytest.mark.parametrize(
+    ("advice", "expected"),
+    [
+        ("If it is, pass cluster='my school'.", "If it is, pass --cluster 'my school'."),
+        (
+            "Pass sheet= to choose, or pass encoding=.",
+            "Pass --sheet to choose, or pass --encoding.",
+        ),
+        ("Pass decimal=',' if so.", "Pass --decimal ',' if so."),
+        ("pass design=st.Design(weights='w').", "pass --survey-weights w."),
+        ("pass measures={'packs': 'count'}.", "pass --measure 'packs: count'."),
+        ("The column 'missing=1' has bounds=(0, 1).", "The column 'missing=1' has bounds=(0, 1)."),
+    ],
+)
+def test_advice_is_worded_in_flags(advice, expected):
+    assert in_flags(advice) == expected
+
+
+def test_notes_and_errors_name_flags(study, capsys):
+    assert main(["rank", "study.csv", "--missing", "-99", "--columns", "x,y"]) == 0
+    printed = capsys.readouterr().out
+    assert "The codes in --missing matched no cell" in printed and "group" not in printed
+    study.assign(w=1.5).to_csv("survey.csv", index=False)
+    assert main(["rank", "survey.csv", "--weights", "w"]) == 1
+    assert "pass --survey-weights w" in capsys.readouterr().err
+
+
+def test_a_bad_count_is_refused_before_any_fit(capsys):
+    assert main(["impute", "study.csv", "-m", "0", "-o", "out.csv"]) == 1
+    assert capsys.readouterr().out == ""
+
+
+def test_impute_says_which_candidate_it_used(capsys):
+    models = "{'good': st.Model(st.Normal('x ~ y')), 'poor': st.Model(st.Normal('x ~ 1'))}"
+    Path("m.py").write_text(f"import stemic as st\ndata = 'study.csv'\ncandidates = {models}")
+    assert main(["impute", "m.py", "--candidate", "poor", "-m", "2", "-o", "set{}.csv"]) == 0
+    printed = capsys.readouterr().out
+    assert "Imputing from 'poor'" in printed and "Wrote set1.csv to set2.csv" in printed
+
+
+def test_old_row_numbers_are_kept_but_predict_nothing(study):
+    study.sort_values("y").iloc[::2].to_csv("subset.csv")
+    data = st.read("subset.csv")
+    imputations = st.impute(data, "y", m=2, seed=1)
+    assert imputations.measures.loc["column_1", "measure"] == "unused"
+    assert imputations[0]["column_1"].tolist() == study.sort_values("y").index[::2].tolist()

@@ -8,18 +8,33 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import stemic as st
-from stemic.core.errors import StemicError, StemicWarning, counted
+from stemic.core.errors import StemicError, StemicWarning, check_count
+from stemic.core.handle import record_of
 from stemic.core.text import as_text
+from stemic.display.flags import in_flags, note_in_flags
 from stemic.io import write
 
-_FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
+_FILE_OPTIONS = {
+    "sheet": "a workbook's sheet or an R file's data frame: its name, or a position from 0",
+    "encoding": "the file's encoding, such as cp1250, where it cannot be told",
+    "delimiter": "the character between cells, where it cannot be told",
+    "decimal": "the decimal mark, '.' or ',', where it cannot be told",
+}
 # The exit codes that a shell gives for these signals.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
+
+
+@dataclass(frozen=True)
+class _Choice:
+    ranking: "st.Ranking"
+    analysis: Any  # a model file's, or None
+    measures: Any  # the table of a data file's columns, or None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,10 +93,10 @@ def _shared_options() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="CODE",
-        help="another code for a missing value, such as -99",
+        help="another code for a missing value, such as -99; repeat the flag for more",
     )
-    for option in _FILE_OPTIONS:
-        add(f"--{option}", help=f"the data file's {option}, where it cannot be told")
+    for option, meaning in _FILE_OPTIONS.items():
+        add(f"--{option}", help=meaning)
     return shared
 
 
@@ -103,6 +118,15 @@ def _blaming(path: Path) -> Iterator[None]:
         raise StemicError(f"{place}: {kind}{error}") from None
 
 
+@contextlib.contextmanager
+def _advising_flags() -> Iterator[None]:
+    """Word the library's remedies for the command line. A model file's own stay in Python."""
+    try:
+        yield
+    except StemicError as error:
+        raise StemicError(in_flags(str(error))) from None
+
+
 def _run_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise StemicError(f"There is no file {str(path)!r}. Check the path.")
@@ -113,8 +137,8 @@ def _run_file(path: Path) -> dict[str, Any]:
     return names
 
 
-def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranking", Any]:
-    """Print the ranking. Return it, and the model file's analysis if it has one."""
+def _ranked(options: argparse.Namespace, targets: list[Path]) -> _Choice:
+    """Rank the candidates of a model file or a data file, and print the ranking."""
     # These load the engine, which --help and --version do without.
     from stemic.api.automatic import rank_table
     from stemic.display.decisions import measures_summary
@@ -131,24 +155,34 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> tuple["st.Ranki
     weights = options.weights or names.get("weights")
     design = _design(options) or names.get("design")
     shared = {"criterion": options.criterion, "weights": weights, "design": design}
+    measures = None
     if is_code:
         ranking = st.rank(names["candidates"], data, seed=options.seed, **shared)
         ranking.notes += getattr(names["candidates"], "notes", [])
     else:
-        ranking, measures, notes = rank_table(
-            data,
-            options.outcome,
-            columns=options.columns,
-            cluster=options.cluster,
-            measures=dict(_measure(text, data) for text in options.measure),
-            seed=options.seed,
-            **shared,
-        )
-        ranking.notes += notes
+        with _advising_flags():
+            ranking, measures, notes = rank_table(
+                data,
+                options.outcome,
+                columns=_columns(options.columns, data),
+                cluster=options.cluster,
+                measures=dict(_measure(text, data) for text in options.measure),
+                seed=options.seed,
+                **shared,
+            )
+        ranking.notes += map(note_in_flags, notes)
         print(as_text(measures_summary(measures, "--measure 'column: line'")), end="\n\n")
     ranking.notes += getattr(data, "attrs", {}).get("notes", [])  # only pandas has attrs
     print(ranking, f"The winner is {next(iter(ranking))!r}:", ranking.best.model, sep="\n\n")
-    return ranking, names.get("analysis")
+    return _Choice(ranking, names.get("analysis"), measures)
+
+
+def _columns(given: list[str] | None, data: Any) -> list[str] | None:
+    """Take a,b,c for three names, unless a column is so named."""
+    if given is None:
+        return None
+    parts = ([text] if text in data.columns else text.split(",") for text in given)
+    return [name.strip() for part in parts for name in part if name]
 
 
 def _measure(text: str, data: Any) -> tuple[str, str]:
@@ -177,26 +211,32 @@ def _read_data(source: Any, options: argparse.Namespace, targets: list[Path]) ->
     for target in targets:
         write.check_target(target, [source])
     arguments = {option: getattr(options, option) for option in _FILE_OPTIONS}
-    return st.read(source, missing=options.missing, **arguments)
+    with _advising_flags():
+        data = st.read(source, missing=options.missing, **arguments)
+    data.attrs["notes"] = list(map(note_in_flags, data.attrs["notes"]))
+    return data
 
 
 def _rank(options: argparse.Namespace) -> None:
     targets = [options.report] if options.report else []
     for target in targets:
         write.check_report_target(target, [options.file])
-    ranking, analysis = _ranked(options, targets)
+    choice = _ranked(options, targets)
     result = None
-    if analysis is not None:
+    if choice.analysis is not None:
         with _blaming(options.file):
-            result = st.infer(ranking, analysis, options.method, seed=options.seed)
+            result = st.infer(choice.ranking, choice.analysis, options.method, seed=options.seed)
         print(f"\n{result}")
     if options.report:
+        from stemic.display.report import write_report  # matplotlib is slow to import
+
         title = f"Missing-data analysis of {(options.data or options.file).stem}"
-        ranking.report(options.report, results=result, title=title)
+        write_report(record_of(choice.ranking), options.report, result, (), title, choice.measures)
         print(f"\nWrote {options.report}")
 
 
 def _impute(options: argparse.Namespace) -> None:
+    check_count("-m", options.m)
     one_file_a_set = "{}" in options.out.name
     targets = [options.out]
     if one_file_a_set:
@@ -204,13 +244,16 @@ def _impute(options: argparse.Namespace) -> None:
         targets = [options.out.with_name(name) for name in names]
     for target in targets:
         write.check_frame_target(target, [options.file])
-    ranking, _ = _ranked(options, targets)
+    ranking = _ranked(options, targets).ranking
     fit = ranking[options.candidate] if options.candidate else ranking.best
+    if fit is not ranking.best:
+        print(f"\nImputing from {options.candidate!r} instead:\n\n{fit.model}")
     imputations = fit.impute(options.m, seed=options.seed)
     frames = imputations if one_file_a_set else [imputations.long()]
     for target, frame in zip(targets, frames, strict=True):
         write.write_frame(target, frame)
-    print(f"\n{imputations}\n\nWrote {counted(len(targets), 'file')}: {options.out}")
+    written = targets[0] if len(targets) == 1 else f"{targets[0]} to {targets[-1]}"
+    print(f"\n{imputations}\n\nWrote {written}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
