@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import stemic as st
+from stemic.cli import main
 from stemic.families.registry import families
 
 ROOT = Path(__file__).parent.parent
@@ -37,6 +38,21 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", TEXTS[page])
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_to_sections_find_their_heading(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", TEXTS[page]):
+        headings = re.findall(r"^#+ (.*)", TEXTS[Path(target).name or page], re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("command", ["rank", "impute"])
+def test_the_reference_lists_every_flag(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    flags = set(re.findall(r"--[a-z][a-z-]*", capsys.readouterr().out))
+    assert flags - set(re.findall(r"--[a-z][a-z-]*", TEXTS["reference.md"])) == set()
 
 
 def test_the_reference_lists_every_public_name():
