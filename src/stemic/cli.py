@@ -14,7 +14,8 @@ from typing import Any
 
 import stemic as st
 from stemic.core.errors import StemicError, StemicWarning, check_count
-from stemic.core.handle import record_of
+from stemic.core.handle import record_of, wrap
+from stemic.core.seeds import root_seed
 from stemic.core.text import as_text
 from stemic.display.flags import in_flags, note_in_flags
 from stemic.io import write
@@ -161,7 +162,7 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> _Choice:
         ranking.notes += getattr(names["candidates"], "notes", [])
     else:
         with _advising_flags():
-            ranking, measures, notes = rank_table(
+            ranking, measures, _ = rank_table(
                 data,
                 options.outcome,
                 columns=_columns(options.columns, data),
@@ -170,7 +171,7 @@ def _ranked(options: argparse.Namespace, targets: list[Path]) -> _Choice:
                 seed=options.seed,
                 **shared,
             )
-        ranking.notes += map(note_in_flags, notes)
+        ranking.notes[:] = map(note_in_flags, ranking.notes)
         print(as_text(measures_summary(measures, "--measure 'column: line'")), end="\n\n")
     ranking.notes += getattr(data, "attrs", {}).get("notes", [])  # only pandas has attrs
     print(ranking, f"The winner is {next(iter(ranking))!r}:", ranking.best.model, sep="\n\n")
@@ -244,16 +245,26 @@ def _impute(options: argparse.Namespace) -> None:
         targets = [options.out.with_name(name) for name in names]
     for target in targets:
         write.check_frame_target(target, [options.file])
-    ranking = _ranked(options, targets).ranking
-    fit = ranking[options.candidate] if options.candidate else ranking.best
-    if fit is not ranking.best:
-        print(f"\nImputing from {options.candidate!r} instead:\n\n{fit.model}")
-    imputations = fit.impute(options.m, seed=options.seed)
+    imputations = _imputations(_ranked(options, targets), options)
     frames = imputations if one_file_a_set else [imputations.long()]
     for target, frame in zip(targets, frames, strict=True):
         write.write_frame(target, frame)
     written = targets[0] if len(targets) == 1 else f"{targets[0]} to {targets[-1]}"
     print(f"\n{imputations}\n\nWrote {written}")
+
+
+def _imputations(choice: _Choice, options: argparse.Namespace) -> "st.Imputations":
+    """Those of the candidate that was named, of a model file's winner, or else of `st.impute`."""
+    from stemic.choice.stacking import stacked_sets
+
+    ranking = choice.ranking
+    if options.candidate or choice.measures is None:
+        fit = ranking[options.candidate] if options.candidate else ranking.best
+        if fit is not ranking.best:
+            print(f"\nImputing from {options.candidate!r} instead:\n\n{fit.model}")
+        return fit.impute(options.m, seed=options.seed)
+    sets = stacked_sets(record_of(ranking), options.m, root_seed(options.seed))
+    return wrap(st.Imputations, sets)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

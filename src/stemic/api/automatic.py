@@ -9,6 +9,7 @@ from stemic.api.designs import Design, weighting_of
 from stemic.api.imputations import Imputations
 from stemic.api.rankings import Ranking
 from stemic.api.results import Regression
+from stemic.choice.stacking import stacked_sets
 from stemic.choice.study import read_study
 from stemic.choice.suggest import choose
 from stemic.core.errors import check_choice, check_count
@@ -16,7 +17,6 @@ from stemic.core.handle import record_of, unwrapped, wrap
 from stemic.core.notes import Note, doubts, warn_of_doubts
 from stemic.core.seeds import Seed, root_seed
 from stemic.estimation.fitted import CRITERIA
-from stemic.imputation.completed_sets import impute as draw_sets
 
 
 def impute(
@@ -36,6 +36,8 @@ def impute(
     """Read a table, choose a joint model for it, and draw proper imputations.
 
     It does what `suggest`, `rank` and `Fit.impute` do in turn, and fits each candidate only once.
+    A rival that predicts some rows better than the winner draws a share of the sets. For the
+    winner's alone, call ``imputations.ranking.best.impute(m)``.
 
     Parameters
     ----------
@@ -66,7 +68,8 @@ def impute(
     -------
     Imputations
         A sequence of DataFrames. Its ``measures`` says how each column was read, ``ranking`` holds
-        the evidence, and ``ranking.best.model`` prints as code that can be edited.
+        the evidence, ``ranking.best.model`` prints as code that can be edited, and ``drawn_from``
+        names each set's candidate.
     """
     check_count("m", m)
     root = root_seed(seed)
@@ -82,7 +85,7 @@ def impute(
         criterion=criterion,
         seed=root,
     )
-    sets = draw_sets(record_of(ranking.best), m, None, True, root)
+    sets = stacked_sets(record_of(ranking), m, root)
     notes = list(dict.fromkeys([*notes, *doubts(ranking.notes), *sets.notes]))
     imputations = wrap(Imputations, dataclasses.replace(sets, notes=notes))
     imputations.ranking = ranking
@@ -118,4 +121,6 @@ def rank_table(
         criterion=criterion,
         notes=notes,
     )
-    return wrap(Ranking, choose(study, root_seed(seed), notes)), study.table.decisions(), notes
+    ranked = choose(study, root_seed(seed), notes)
+    ranked = dataclasses.replace(ranked, notes=[*ranked.notes, *notes])
+    return wrap(Ranking, ranked), study.table.decisions(), notes

@@ -29,6 +29,8 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
         Whether each set has its own draw of the parameters.
     ranking : Ranking or None
         The candidates among which `impute` chose.
+    drawn_from : list of str
+        After `impute`, the candidate in `ranking` from which each set was drawn.
     measures : DataFrame or None
         How `impute` read each column: the number ``missing``, its ``measure``, and ``why``.
     notes : list of str
@@ -40,6 +42,7 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
     def _hold(self, record: CompletedSets) -> None:
         super()._hold(record)
         self.proper = record.proper
+        self.drawn_from = [name for name, _ in record.origins]
         self.notes = record.notes
 
     def __len__(self) -> int:
@@ -118,8 +121,8 @@ class Imputations(Handle[CompletedSets], Printable, Sequence[pd.DataFrame]):
         *opening, notes = imputations_summary(self._record)
         if self.ranking is None or self.measures is None:
             return [*opening, notes]
-        decisions = [*measures_summary(self.measures), *winner_summary(record_of(self.ranking))]
-        return [*opening, *decisions, notes]
+        winner = winner_summary(record_of(self.ranking))
+        return [*opening, *measures_summary(self.measures), *winner, notes]
 
 
 class Posterior(Handle[PosteriorDraws], Printable):

@@ -42,6 +42,7 @@ _ROWS_AN_EVENT = 1.5  # for which a row with the rarer outcome counts
 _MOST_COEFFICIENTS = 1_500  # in all, because a fit's time grows with their square or cube
 _MOST_OUTCOME_COEFFICIENTS = 80
 _PRICE_OF_WILD_VALUE = 30.0  # that a shape expects far above the range. The likelihood charges 2.
+_PRICE_OF_WILD_SHARE = 20_000.0  # of imputations: one in 1,000 outweighs the knots of normal scores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,7 @@ class Style:
 
     is_curved: bool = False  # it may have other scales, powers, products and changing spread
     outcome_first: bool = False
+    is_reversed: bool = False  # among columns of one sort, the most incomplete come first
     may_integrate: bool = True
     most_predictors: float = math.inf  # coefficients of a node
     most_intercepts: float = math.inf  # random ones, in all
@@ -95,7 +97,7 @@ class Redrafter:
             if self._columns[name].is_continuous
         }
         self._families: dict[str, str] = {}
-        self._filled = filled_columns(study.table, rows, {})
+        self.refill({})
 
     def refill(self, imputed: Values) -> None:
         """Take imputations of the screened rows, and choose each shape again given the rest."""
@@ -134,20 +136,20 @@ class Redrafter:
             may_integrate=style.may_integrate,
         )
 
-    def order(self, outcome_first: bool) -> list[str]:
+    def order(self, style: Style) -> list[str]:
         """The columns that have nodes, each after those that it may read."""
         outcome = self.study.outcome
 
         def place(name: str) -> tuple[int, ...]:
             column = self._columns[name]
             stage = (2 - ("zero" in column.options)) if column.is_continuous else 0
-            if name == outcome and not outcome_first:
+            if name == outcome and not style.outcome_first:
                 stage = 3
             elif name not in self.study.uncertain:
                 stage = -1
             is_clipped = "clipped" in column.options  # every node that reads it must integrate
             first = not column.is_shared, not column.is_readable, stage, name != outcome
-            return *first, is_clipped, column.missing.sum()
+            return *first, is_clipped, column.missing.sum() * (-1 if style.is_reversed else 1)
 
         ordered: list[str] = []
 
@@ -164,7 +166,7 @@ class Redrafter:
     def model(self, style: Style) -> ModelSpec:
         drafter = self._drafter(style)
         sources = {name: drafter.predictors.sources(name) for name in self.readable}
-        order = self.order(style.outcome_first)
+        order = self.order(style)
         nodes = []
         for at, name in enumerate(order):
             later = set(order[at:])
@@ -302,7 +304,11 @@ class Redrafter:
         return self.study.shapes_for_analysis(shapes) or possible_shapes(shapes)
 
     def _best_shape(self, name: str, draft: Draft) -> Shape:
-        return min(self._possible_shapes(name), key=lambda shape: self.criterion(shape, draft))
+        def cost(shape: Shape) -> float:
+            wild_share = self._wild_share(shape, draft)
+            return self.criterion(shape, draft) + _PRICE_OF_WILD_SHARE * wild_share
+
+        return min(self._possible_shapes(name), key=cost)
 
     def criterion(self, shape: Shape, draft: Draft) -> float:
         """Of a normal node, on the completed data and the column's own scale."""
@@ -316,9 +322,21 @@ class Redrafter:
         parameters += shape.map.degrees_of_freedom
         deviance = equation.weights @ (np.log(variances) + 2 * log_slopes)
         fitted = equation.y - residuals
-        wild = equation.weights @ scipy.special.ndtr((fitted - shape.far_above) / variances**0.5)
+        wild = equation.weights @ scipy.special.ndtr((fitted - shape.above(0.5)) / variances**0.5)
         handicap = shape.handicap + _PRICE_OF_WILD_VALUE * wild
         return float(deviance + self.study.penalty * parameters + handicap)
+
+    def _wild_share(self, shape: Shape, draft: Draft) -> float:
+        """Of the values to be imputed, those that a shape expects far above the range."""
+        gaps = shape.column.missing[self.sample.rows]
+        if not gaps.any():
+            return 0.0
+        equation = self._normal(shape)
+        design = design_of(draft.terms, len(gaps))
+        means = equation.least_squares(design)
+        variance = np.average((equation.y - means[equation.rows]) ** 2, weights=equation.weights)
+        deviation = math.sqrt(max(variance, np.finfo(float).tiny))
+        return float(scipy.special.ndtr((means[gaps] - shape.above(1)) / deviation).mean())
 
 
 def _discrete_families(column: Column) -> list[str]:

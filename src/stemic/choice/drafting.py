@@ -119,7 +119,7 @@ class Drafter:
             return list(request.required)
         fit = Stepwise(request.equations, offers, request.required)
         is_crowded = sum(offer.width for offer in fit.offers) > request.room
-        separating = {offer for offer in offers if _separates(offer, request.equations)}
+        separating = {offer for offer in offers if self._separates(offer, request)}
 
         def price(offer: Offer) -> float:
             slopes = offer.width * len(request.equations)
@@ -165,6 +165,24 @@ class Drafter:
         has_all &= first[0].width == len(column.distinct) - 1
         fits = first[0].width <= max(request.room / 2, 1)
         return first if has_all and fits else self.predictors.flags(name)
+
+    def _separates(self, offer: Offer, request: Request) -> bool:
+        """Whether some level of an indicator has only one outcome, which no finite slope gives.
+
+        Only the rows that record it count, since a fit can impute the others to agree.
+        """
+        if not offer.is_indicator:
+            return False
+        columns = self.predictors.table.columns
+        gaps = np.any([columns[name].missing for name in offer.columns], axis=0)
+        for equation in request.equations:
+            if equation.law in (Law.BINARY, Law.EVENTS):
+                is_recorded = ~gaps[self.predictors.rows[equation.rows]]
+                cells = _cells_of(offer, equation) * is_recorded[:, None]
+                are_all = equation.law is Law.BINARY and not ((1 - equation.y) @ cells).all()
+                if are_all or not (equation.y @ cells).all():
+                    return True
+        return False
 
     def _is_determined(self, terms: list[Offer], request: Request) -> bool:
         """A node that can fit its few complete rows exactly has no maximum."""
@@ -235,7 +253,7 @@ class Drafter:
             return price + _PRICE_OF_STEP * is_step + self._surcharge(offer, request)
 
         def allows(offer: Offer, surplus: float) -> bool:
-            if fit.width + offer.width > room or _separates(offer, request.equations):
+            if fit.width + offer.width > room or self._separates(offer, request):
                 return False
             if _smallest_cell(offer, request.equations[0]) < _LEAST_IN_CELL:
                 return False
@@ -312,17 +330,6 @@ def _cells_of(offer: Offer, equation: Equation) -> np.ndarray:
 def _smallest_cell(offer: Offer, equation: Equation) -> float:
     """The fewest rows on which any of a term's coefficients rests."""
     return float((equation.weights @ (offer.matrix[equation.rows] != 0)).min())
-
-
-def _separates(offer: Offer, equations: Sequence[Equation]) -> bool:
-    """Whether some level of an indicator has only one outcome, which no finite slope would give."""
-    for equation in equations:
-        if offer.is_indicator and equation.law in (Law.BINARY, Law.EVENTS):
-            cells = _cells_of(offer, equation)
-            are_all = equation.law is Law.BINARY and not ((1 - equation.y) @ cells).all()
-            if are_all or not (equation.y @ cells).all():
-                return True
-    return False
 
 
 def _can_spread(offer: Offer, equation: Equation) -> bool:

@@ -43,12 +43,11 @@ class Shape:
         is_near = abs(values.mean()) < _FAR_FROM_ZERO * values.std()
         return bool(self.family == "Normal" and has_one_sign and is_near)
 
-    @functools.cached_property
-    def far_above(self) -> float:
-        """The mapped value that lies half the column's range above its greatest."""
+    def above(self, ranges: float) -> float:
+        """The mapped value that lies so many of the column's ranges above its greatest."""
         lowest, highest = self.column.distinct[[0, -1]]
         with np.errstate(all="ignore"):
-            return float(self.map.to_link(np.array(highest + (highest - lowest) / 2)))
+            return float(self.map.to_link(np.array(highest + ranges * (highest - lowest))))
 
     def of(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -66,6 +66,12 @@ class Equation:
                 break
         return eta
 
+    def least_squares(self, design: np.ndarray) -> np.ndarray:
+        """A normal response's fitted mean in all the design's rows."""
+        x = np.column_stack([np.ones(len(design)), design - design.mean(axis=0)])
+        roots = np.sqrt(self.weights * self.precisions)
+        return x @ np.linalg.lstsq(x[self.rows] * roots[:, None], self.y * roots)[0]
+
     def _start(self) -> float:
         if self.law in (Law.NORMAL, Law.BINARY):
             return 0.0

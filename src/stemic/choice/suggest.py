@@ -31,11 +31,13 @@ from stemic.model.graph import ModelSpec
 
 # Newton's method finishes from a short chain. An integration error of 0.2 moves no estimate by a
 # tenth of its standard error, and a ranking integrates again where its order is in doubt.
-_QUICK = Settings(iterations=8, tolerance=0.2)
+# A last step that promises 0.03 ends within about 0.001 of the maximum. Under separation every
+# step has a length near 1, so the climb goes on until that shows.
+_QUICK = Settings(iterations=12, tolerance=0.2, precision=0.03, short_step=0.3)
 _SAMPLED = Settings(iterations=16, tolerance=3.0)  # where precision would take minutes
 _SLOPES_IF_SAMPLED = 4
 _ROUGH_ITERATIONS = 10
-_SAME_MAXIMUM = 1e-3  # in log-likelihood: the precision of a fit
+_SAME_MAXIMUM = 0.01  # in log-likelihood: the precision of a fit
 _SEED = 0  # the candidates follow from the data alone
 # Integration points a row, beyond which curves are not worth their time, and a fit takes minutes.
 _EFFORT_FOR_CURVES = 120
@@ -62,12 +64,13 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
     found = {"linear": _plainest(chain, notes)}
     chain.refill(_imputed(found["linear"].fit, chain))
     styles = dict(_styles(chain, found["linear"].style))
-    for style in styles.values():
-        _refill_roughly(chain, style, found["linear"].fit)
+    if styles:
+        _refill_roughly(chain, list(styles.values())[-1], found["linear"].fit)
     for name, style in styles.items():
         candidate = _elaborate(chain, style, found)
         if candidate and not any(_are_alike(candidate.fit, other.fit) for other in found.values()):
             found[name] = candidate
+            chain.refill(_imputed(candidate.fit, chain))
     best = min(found.values(), key=lambda candidate: candidate.fit.criterion(study.criterion))
     if best.style.restrained and not study.needs_sampling:
         finding = (
@@ -205,8 +208,16 @@ def _styles(chain: Redrafter, plainest: Style) -> Iterator[tuple[str, Style]]:
     yield "flexible", curved
     if study.clusters is not None:
         yield "contextual", dataclasses.replace(curved, is_contextual=True)
-    elif study.analysis is None and chain.order(outcome_first=True) != chain.order(False):
-        yield "outcome first", dataclasses.replace(curved, outcome_first=True)
+        return
+    backwards = dataclasses.replace(curved, is_reversed=True)
+    others = {"reversed": backwards}
+    if study.analysis is None:
+        others["outcome first"] = dataclasses.replace(backwards, outcome_first=True)
+    orders = [chain.order(curved)]
+    for name, style in others.items():
+        if chain.order(style) not in orders:
+            orders.append(chain.order(style))
+            yield name, style
 
 
 def _elaborate(chain: Redrafter, style: Style, found: dict[str, _Candidate]) -> _Candidate | None:

@@ -21,4 +21,4 @@ def winner_summary(ranking: Ranked) -> list[Block]:
     leads = ranking.table["delta"].dropna()[1:]
     rivals = ", ".join(f"{lead:.1f} over {name!r}" for name, lead in leads.items())
     lead = f" Its lead in {criterion} is {rivals}." if rivals else ""
-    return [f"The model is {ranking.winner!r}.{lead}", Code(repr(ranking.best.model))]
+    return [f"The winner is {ranking.winner!r}.{lead}", Code(repr(ranking.best.model))]

@@ -1,5 +1,7 @@
 """How results print."""
 
+import collections
+
 import numpy as np
 import pandas as pd
 
@@ -175,6 +177,14 @@ def imputations_summary(sets: CompletedSets) -> list[Block]:
     kind = "proper imputation" if sets.proper else "improper imputation"
     return [
         Heading(f"{counted(len(sets), kind)} of {counted(binding.units.n, 'row')}"),
-        f"{source}Cells filled: {filled or 'none'}.",
+        f"{source}Cells filled: {filled or 'none'}.{_origins(sets)}",
         Notes(sets.notes),
     ]
+
+
+def _origins(sets: CompletedSets) -> str:
+    counts = collections.Counter(name for name, _ in sets.origins).most_common()
+    if len(counts) < 2:
+        return "".join(f" They come from the candidate {name!r}." for name, _ in counts)
+    shares = listing(f"{count} from {name!r}" for name, count in counts)
+    return f" The candidates predict the recorded rows best together, so the sets are {shares}."

@@ -14,7 +14,7 @@ from stemic.estimation.curvature import Curvature, Spread
 from stemic.estimation.geometry import Geometry
 from stemic.estimation.latent.heywood import spread_at_edge, without_error
 from stemic.estimation.latent.search import Starts, find_latent_peaks
-from stemic.estimation.newton import Maximum, Stop, climb
+from stemic.estimation.newton import PRECISION, SHORT_STEP, Maximum, Stop, climb
 from stemic.estimation.objective import Objective
 from stemic.estimation.peaks import (
     SAME_RIDGE_GAP,
@@ -59,6 +59,8 @@ class Settings:
     draws: int = 1
     iterations: int | None = None
     tolerance: float = 0.01
+    precision: float = PRECISION  # see `climb`
+    short_step: float = SHORT_STEP
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws)
@@ -103,7 +105,7 @@ def maximise(
         objective, run = _at_peak(binding, settings, objective, peaks[0], rng)
     else:
         run = _run_chain(binding, settings, rng, start)
-        peaks = [_finish(binding, objective, run)] if settings.finish or selection else []
+        peaks = [_finish(binding, settings, objective, run)] if settings.finish or selection else []
         if selection:
             first = peaks[0]
             peaks = find_peaks(objective, first, selection, rng)
@@ -190,12 +192,12 @@ def _run_chain(
     return run_until(chain, rng, _SIZE_BEFORE_FINISH, _LONGEST_BEFORE_FINISH, _SEEMING_TO_DRIFT)
 
 
-def _finish(binding: Binding, objective: Objective, run: Run) -> Maximum:
+def _finish(binding: Binding, settings: Settings, objective: Objective, run: Run) -> Maximum:
     """Climb from the chain's average to the nearest maximum."""
     start = run.average
     if binding.problem.has_cheap_exact_em:
         start = settle(binding.problem, start, binding.parameters.free)
-    maximum = climb(objective, start)
+    maximum = climb(objective, start, precision=settings.precision, short_step=settings.short_step)
     if maximum is None:
         raise _not_finite(binding, objective, run.average)
     if not maximum.converged:

@@ -20,11 +20,11 @@ from stemic.estimation.curvature import WEAK, Curvature
 from stemic.estimation.objective import STEEP, Objective, Point
 
 # When to stop.
-_PRECISION = 1e-4  # a gain that leaves the estimate within 0.015 standard errors
+PRECISION = 1e-4  # a gain that leaves the estimate within 0.015 standard errors
 _MOST_ITERATIONS = 80  # a regular maximum needs about five, and a supremum a few dozen
 _LARGEST_NOISE = 0.05  # a rougher integral is no excuse for stopping further from the top
 _STALLED = 0.5  # near a maximum, each gain is a far smaller share than this of the last
-_SHORT_STEP = 0.05  # a length over which the quadratic model needs no checking
+SHORT_STEP = 0.05  # a length over which the quadratic model needs no checking
 _NEGLIGIBLE_GAIN = 1e-7  # below this even a long step, as towards a supremum, is not worth taking
 # The information is singular only on a ridge itself, so a suspected one is reached exactly.
 _RIDGE_PRECISION_FACTOR = 1e-6
@@ -107,11 +107,12 @@ def climb(
     objective: Objective,
     theta: np.ndarray,
     *,
-    precision: float = _PRECISION,
+    precision: float = PRECISION,
+    short_step: float = SHORT_STEP,
     abandon: Callable[[np.ndarray, float], bool] | None = None,
     iterations: int = _MOST_ITERATIONS,
 ) -> Maximum | None:
-    """Climb from `theta` until less than `precision` is left to gain.
+    """Climb from `theta` until a `short_step` would gain less than `precision`, and take it.
 
     Returns None if the start is impossible, or once `abandon(theta, value)` is true of where the
     climb is heading.
@@ -129,7 +130,7 @@ def climb(
             if climber.leave_saddle():
                 continue
             return climber.stop(Stop.FLAT_SADDLE, gain, converged=True)
-        if stationary and step.length < _SHORT_STEP:
+        if stationary and step.length < short_step:
             return climber.finish(step)
         if gain < climber.negligible_gain():
             return climber.stop(Stop.NEGLIGIBLE_GAIN, gain, converged=True)

@@ -60,6 +60,10 @@ class Parameterisation:
         """Unconstrained starting values that depend on the levels."""
         return None
 
+    def displaced(self, further: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Add a normal error to the further parameters, on the scale where it is nearest normal."""
+        return further + change
+
     def absorb_intercepts(self, predictors: list[np.ndarray]) -> None:
         """In place, move the main predictors' intercepts into what stands in for them."""
 
@@ -149,6 +153,12 @@ class CutPoints(Parameterisation):
     def further_starts(self, labels: Sequence[Any]) -> Sequence[float]:
         cuts = scipy.special.logit(np.arange(1, len(labels)) / len(labels))
         return [cuts[0], *np.log(np.diff(cuts))]
+
+    def displaced(self, further: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Move the cuts themselves. The log of a rare level's gap would move every later cut."""
+        gaps = np.exp(further[1:]) * (1 + change[1:])
+        cuts = np.sort(further[0] + change[0] + np.r_[0, gaps.cumsum()])
+        return np.r_[cuts[0], np.log(np.maximum(np.diff(cuts), np.finfo(float).eps))]
 
     def absorb_intercepts(self, predictors: list[np.ndarray]) -> None:
         slopes, first, *_ = predictors

@@ -1,6 +1,7 @@
 """Completed data sets, each built from its own parameters and seed when it is asked for."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -19,6 +20,7 @@ from stemic.imputation.parameter_draws import bootstrap_draws, normal_draws
 from stemic.imputation.plausibility import IMPLAUSIBLE, PreviewedSampler, implausible_draws
 from stemic.model.bound import Binding, Sampler
 from stemic.model.frames import Values
+from stemic.model.graph import ModelSpec
 
 SOURCES = {
     "normal": "the normal approximation",
@@ -54,6 +56,8 @@ class CompletedSets:
     seeds: tuple[int, ...]  # [set]
     source: str | None  # of the parameters, among SOURCES, or None if all sets use the estimate
     notes: list[Note]
+    # [set], where the automatic path drew them: the candidate's name, and its model.
+    origins: tuple[tuple[str, ModelSpec], ...] = ()
 
     @property
     def proper(self) -> bool:
@@ -63,7 +67,9 @@ class CompletedSets:
         return len(self.seeds)
 
     def part(self, chosen: slice) -> "CompletedSets":
-        return dataclasses.replace(self, thetas=self.thetas[chosen], seeds=self.seeds[chosen])
+        return dataclasses.replace(
+            self, thetas=self.thetas[chosen], seeds=self.seeds[chosen], origins=self.origins[chosen]
+        )
 
     def assuming(self, departure: Departure, fit: Fitted) -> "CompletedSets":
         """The same sets under an assumption, with their values judged afresh."""
@@ -133,8 +139,46 @@ def impute(
             finding = "Rubin's rules understate the variance of improper imputations."
             advice = "Pool them with their own pool(), or with st.pool(..., proper=False)."
             notes.append(remark("improper", finding, advice))
-    seeds = tuple(kernel_seed(stream(root, _CELLS, j)) for j in range(m))
-    sampler = PreviewedSampler(binding)
+    return _checked(fit, binding, binding.draw, thetas, _seeds(root, m), source, notes)
+
+
+def impute_in_turns(fits: Mapping[str, Fitted], turns: Sequence[str], root: int) -> CompletedSets:
+    """Draw each proper set from the fit whose turn it is. The first fit speaks for them all."""
+    first = next(iter(fits.values()))
+    notes = [*first.binding.left_incomplete(), *_doubts_about_fit(first)]
+    seeds = _seeds(root, len(turns))
+    by_seed = {}
+    for name in dict.fromkeys(turns):
+        own = [j for j, turn in enumerate(turns) if turn == name]
+        with one_blas_thread():
+            thetas = normal_draws(fits[name], [stream(root, _PARAMETERS, j) for j in own], notes)
+        for j, theta in zip(own, thetas, strict=True):
+            by_seed[seeds[j]] = fits[name].binding, theta
+
+    def draw(theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
+        binding, own_theta = by_seed[seed]
+        return binding.draw(own_theta, rows, seed)
+
+    no_thetas = np.empty((len(turns), 0))  # they differ in length, so the sampler keeps them
+    sets = _checked(first, first.binding, draw, no_thetas, seeds, "normal", notes)
+    return dataclasses.replace(sets, origins=tuple((name, fits[name].model) for name in turns))
+
+
+def _seeds(root: int, m: int) -> tuple[int, ...]:
+    return tuple(kernel_seed(stream(root, _CELLS, j)) for j in range(m))
+
+
+def _checked(
+    fit: Fitted,
+    binding: Binding,
+    draw: Sampler,
+    thetas: np.ndarray,
+    seeds: tuple[int, ...],
+    source: str | None,
+    notes: list[Note],
+) -> CompletedSets:
+    """Make the record, with notes on any of its values that cannot be right."""
+    sampler = PreviewedSampler(binding, draw)
     notes += implausible_draws(fit, binding, sampler.preview, thetas, seeds)
     completer = Completer(binding)
     return CompletedSets(

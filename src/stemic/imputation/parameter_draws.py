@@ -10,6 +10,7 @@ from stemic.estimation.fitted import Fitted
 from stemic.estimation.peak_mixture import peak_mixture
 from stemic.estimation.refit import Refitter
 from stemic.estimation.variances import between_clusters, factor_entries
+from stemic.model.blocks import Block
 
 # Standard errors on the engine's scale, past which a normal draw can land somewhere absurd: a
 # factor of 400 in the odds for one deviation of a column, or of e in a scale, at two errors.
@@ -90,10 +91,15 @@ def _free_errors(fit: Fitted) -> np.ndarray:
 
 
 def _has_vague_parameter(fit: Fitted) -> bool:
-    blocks = fit.parameters.blocks
-    is_extra = np.concatenate([b.for_each_parameter(b.further.__contains__) for b in blocks])
+    is_extra = np.concatenate([_scales_and_shapes(block) for block in fit.parameters.blocks])
     limits = np.where(is_extra[fit.parameters.free], _VAGUE_EXTRA, _VAGUE_SLOPE)
     return bool((_free_errors(fit) > limits).any())
+
+
+def _scales_and_shapes(block: Block) -> np.ndarray:
+    """Flag the further parameters, unless they are cut points, which stand in for an intercept."""
+    has_intercept = block.response.parameterisation.has_intercept
+    return block.for_each_parameter(block.further.__contains__) & has_intercept
 
 
 def _has_variance_near_zero(fit: Fitted) -> bool:
@@ -105,8 +111,15 @@ def _has_variance_near_zero(fit: Fitted) -> bool:
 
 def _at(fit: Fitted, z: np.ndarray) -> np.ndarray:
     """The parameters that standard normal deviates stand for."""
-    theta = fit.theta.copy()
-    theta[fit.parameters.free] += fit.spread.root @ z
+    parameters = fit.parameters
+    change = np.zeros(len(fit.theta))
+    change[parameters.free] = fit.spread.root @ z
+    theta = fit.theta + change
+    for block, span in zip(parameters.blocks, parameters.slices, strict=True):
+        if block.further:
+            further = slice(span.start + block.slopes, span.start + block.further[-1].span.stop)
+            displaced = block.response.parameterisation.displaced
+            theta[further] = displaced(fit.theta[further], change[further])
     return theta
 
 

@@ -64,21 +64,22 @@ class _Limit:
 
 
 class PreviewedSampler:
-    """A binding's `draw`, which hands over the whole sets that were drawn ahead to be checked."""
+    """A sampler that hands over the whole sets which were drawn ahead to be checked."""
 
-    def __init__(self, binding: Binding) -> None:
+    def __init__(self, binding: Binding, draw: Sampler) -> None:
         self.binding = binding
+        self._draw = draw
         self._ahead: dict[tuple[bytes, int], Values] = {}
 
     def preview(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
-        drawn = self.binding.draw(theta, rows, seed)
+        drawn = self._draw(theta, rows, seed)
         if self._is_whole(rows):
             self._ahead[theta.tobytes(), seed] = drawn
         return drawn
 
     def __call__(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> Values:
         ahead = self._ahead.pop((theta.tobytes(), seed), None) if self._is_whole(rows) else None
-        return ahead or self.binding.draw(theta, rows, seed)
+        return ahead or self._draw(theta, rows, seed)
 
     def _is_whole(self, rows: np.ndarray) -> bool:
         units = self.binding.units

@@ -22,6 +22,7 @@ from stemic.model.bound import Binding
 from stemic.model.clusters import Clusters, read_clusters
 from stemic.model.domains import check_domain
 from stemic.model.frames import Values, labels_of
+from stemic.model.graph import ModelSpec
 from stemic.model.latent import refuse_analysing
 from stemic.model.units import weighting_columns
 from stemic.regression.bound import BoundRegression
@@ -143,7 +144,7 @@ class Runner:
             complete &= ~np.isnan(column)
         return complete
 
-    def notes(self, result: Coefficients) -> list[Note]:
+    def notes(self, result: Coefficients, suggested: Sequence[ModelSpec] = ()) -> list[Note]:
         """How the analysis was read, and what of it the imputation model cannot support."""
         if self.design is not None:
             formula = self.design.regression.formula_for_imputing
@@ -153,7 +154,7 @@ class Runner:
             return list(result.notes)
         return [
             *result.notes,
-            *check_congenial(formula, result.events, self.binding, result.cluster),
+            *check_congenial(formula, result.events, self.binding, result.cluster, suggested),
         ]
 
     @functools.cached_property

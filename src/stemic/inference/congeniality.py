@@ -1,5 +1,6 @@
 """Find what an analysis uses and the imputation model leaves out."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from stemic.formula.parsing import Formula, Syntax, Term, parse, quote
 from stemic.inference.grouping import check_levels
 from stemic.model.bound import Binding
 from stemic.model.frames import is_missing, labels_of
+from stemic.model.graph import ModelSpec
 from stemic.model.specification import Role
 
 _RECODINGS = ("I", "C", "center", "scale")
@@ -47,11 +49,16 @@ def _columns_in(code: str, binding: Binding) -> str:
 
 
 def check_congenial(
-    formula: Formula, events: Sequence[str], binding: Binding, cluster: str | None
+    formula: Formula,
+    events: Sequence[str],
+    binding: Binding,
+    cluster: str | None,
+    suggested: Sequence[ModelSpec],
 ) -> list[Note]:
     """`events` are columns, any of which tells a survival analysis's events from censored times.
 
-    `cluster` is the column by which the analysis groups its rows.
+    `cluster` is the column by which the analysis groups its rows. `suggested` has each set's model,
+    if the automatic path drew the sets.
     """
     columns = {name: binding.frame[label] for name, label in labels_of(binding.frame).items()}
     outcomes = columns.keys() & formula.response_columns
@@ -76,30 +83,50 @@ def check_congenial(
 
     if cluster is not None and binding.units.survey is None:
         notes += check_levels(formula, cluster, imputed, binding)
-    nodes = _nodes(binding, outcomes, events, columns)
-    omitted = _omitted(outcomes, terms, imputed, nodes, binding)
-    advice = f"Give the model a node for {quoted(sorted(outcomes))} with the analysis's terms."
-    if events:
+
+    def omitted_by(model: ModelSpec) -> list[str]:
+        nodes = _nodes(model, binding, outcomes, events, columns)
+        omitted = _omitted(outcomes, terms, imputed, nodes, binding)
         # A survival outcome has two parts, and each must bear on the imputations.
         by_event = [_omitted({event}, terms, imputed, nodes, binding) for event in events]
-        omitted.extend(by_event[0] if all(by_event) else [])
-        advice = (
-            f"Give the model a survival node for {quoted(sorted(outcomes))} with "
-            f"event={events[0]!r} and the analysis's terms."
-        )
-    if omitted:
-        finding = (
-            f"The imputation model leaves out {quoted(dict.fromkeys(omitted))} of the analysis, "
-            "so estimates are biased towards zero."
-        )
-        notes.append(doubt("uncongenial", finding, advice))
+        return omitted + (by_event[0] if events and all(by_event) else [])
+
+    by_model = {model: omitted_by(model) for model in set(suggested) or [binding.model]}
+    omissions = [by_model[model] for model in suggested or [binding.model]]
+    if any(omissions):
+        advice = "Give st.impute this analysis=." if suggested else _remedy(outcomes, events)
+        notes.append(doubt("uncongenial", _finding(omissions), advice))
     return notes
 
 
+def _finding(omissions: list[list[str]]) -> str:
+    """Each list has the terms that one set's model lacks."""
+    terms = quoted(dict.fromkeys(itertools.chain(*omissions)))
+    lacking = sum(map(bool, omissions))
+    which = "" if lacking == len(omissions) else f" of {lacking} of the {len(omissions)} sets"
+    return (
+        f"The imputation model{which} leaves out {terms} of the analysis, so estimates are biased "
+        "towards zero."
+    )
+
+
+def _remedy(outcomes: set[str], events: Sequence[str]) -> str:
+    if not events:
+        return f"Give the model a node for {quoted(sorted(outcomes))} with the analysis's terms."
+    return (
+        f"Give the model a survival node for {quoted(sorted(outcomes))} with event={events[0]!r} "
+        "and the analysis's terms."
+    )
+
+
 def _nodes(
-    binding: Binding, outcomes: set[str], events: Sequence[str], columns: dict[str, pd.Series]
+    model: ModelSpec,
+    binding: Binding,
+    outcomes: set[str],
+    events: Sequence[str],
+    columns: dict[str, pd.Series],
 ) -> list[_NodeColumns]:
-    nodes = binding.model.with_role(Role.VALUES)
+    nodes = model.with_role(Role.VALUES)
     modelled = {name for node in nodes for name in (node.column, *node.formula.columns)}
     # An imputed outcome is not tied to its copies, so only a recorded one has stand-ins.
     stand_ins = {
@@ -110,7 +137,7 @@ def _nodes(
         }
         for outcome in outcomes - binding.cells.keys()
     }
-    for derived in binding.model.derived:  # a derived outcome is modelled through its parts
+    for derived in model.derived:  # a derived outcome is modelled through its parts
         if derived.column in outcomes:
             stand_ins[derived.column] = set(derived.reads)
 
@@ -204,7 +231,9 @@ def _is_linear(term: Term, binding: Binding) -> bool:
     if response is not None and len(response.labels) == 2:
         return True  # any function of two values is
     if syntax[:2] == ("call", "log"):
-        return response is None or response.family.support == "positive"
+        if response is None or response.family.learns_transformation:
+            return True  # normal scores are the same for a column and for its log
+        return response.family.support in ("positive", "ordered")
     return bool(syntax[0] == "col")
 
 

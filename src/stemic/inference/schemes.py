@@ -61,7 +61,8 @@ def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: floa
     analyses = _analyse_each(imputations, runner, variance=True)
     notes = imputations.notes_for_analysis
     if analyses:
-        notes += runner.notes(analyses[0]) + notes_on_own_variance(runner.binding, analyses[0])
+        notes += runner.notes(analyses[0], [model for _, model in imputations.origins])
+        notes += notes_on_own_variance(runner.binding, analyses[0])
     select = analysis.select if isinstance(analysis, RegressionSpec) else None
     if select == "average":
         finding = (
