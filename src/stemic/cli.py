@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import stemic as st
 from stemic.core.errors import StemicError, StemicWarning, check_count
@@ -19,6 +19,9 @@ from stemic.core.seeds import root_seed
 from stemic.core.text import as_text
 from stemic.display.flags import in_flags, note_in_flags
 from stemic.io import write
+
+if TYPE_CHECKING:
+    from stemic.api.imputations import Imputations
 
 _FILE_OPTIONS = {
     "sheet": "a workbook's sheet or an R file's data frame: its name, or a position from 0",
@@ -253,8 +256,9 @@ def _impute(options: argparse.Namespace) -> None:
     print(f"\n{imputations}\n\nWrote {written}")
 
 
-def _imputations(choice: _Choice, options: argparse.Namespace) -> "st.Imputations":
+def _imputations(choice: _Choice, options: argparse.Namespace) -> "Imputations":
     """Those of the candidate that was named, of a model file's winner, or else of `st.impute`."""
+    from stemic.api.imputations import Imputations
     from stemic.choice.stacking import stacked_sets
 
     ranking = choice.ranking
@@ -264,7 +268,7 @@ def _imputations(choice: _Choice, options: argparse.Namespace) -> "st.Imputation
             print(f"\nImputing from {options.candidate!r} instead:\n\n{fit.model}")
         return fit.impute(options.m, seed=options.seed)
     sets = stacked_sets(record_of(ranking), options.m, root_seed(options.seed))
-    return wrap(st.Imputations, sets)
+    return wrap(Imputations, sets)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -181,6 +181,29 @@ def test_stray_text_and_a_totals_row_are_named(rng):
     assert "totals row" in codes(candidates)
 
 
+@pytest.mark.parametrize(
+    ("levels", "measure"),
+    [
+        (["4", "f", "r"], "category"),
+        (["1", "2", "3a", "3b", "4"], "category"),
+        (["0", "1", "2-4", ">4"], "category"),
+        (["1", "2", "3", "4", "refused"], "unused"),
+    ],
+)
+def test_levels_may_mix_numbers_and_letters(levels, measure, rng):
+    data = with_column(rng.choice(levels, N), z := rng.normal(size=N), rng)
+    data["w"] = hidden(z + rng.normal(size=N), rng)
+    assert st.suggest(data, "y").measures.loc["v", "measure"] == measure
+
+
+def test_a_long_tail_is_not_drawn_far_past_the_recorded_values(rng):
+    """The largest values go missing, and a log-normal law would put some at many times the rest."""
+    y = rng.normal(size=N)
+    x = np.exp(1.2 * y + rng.normal(size=N))
+    data = pd.DataFrame({"y": y, "x": np.where(rng.random(N) < expit(1.5 * y - 1), np.nan, x)})
+    assert drawn(st.impute(data, "y", 40, seed=1), data, "x").max() < 3 * x.max()
+
+
 def test_every_printed_line_can_be_given_back(rng):
     z = rng.normal(size=N)
     data = with_column(np.maximum(z + rng.normal(size=N), 0).round(1), z, rng)
@@ -301,6 +324,7 @@ def test_one_call_is_suggest_and_rank_and_pickles_whole(rng):
     assert imputations.ranking.best.model == ranking.best.model
     assert imputations.ranking.best.llf == pytest.approx(ranking.best.llf, abs=0.05)
     pd.testing.assert_frame_equal(imputations[1], st.impute(data, "y", 2, seed=1)[1])
+    assert "MAR assumed" in codes(imputations.ranking)
     assert repr(ranking.best.model.nodes[0]) in str(imputations)
     assert str(pickle.loads(pickle.dumps(imputations))) == str(imputations)
 

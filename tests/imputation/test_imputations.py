@@ -227,3 +227,14 @@ def test_the_transformer_needs_no_model():
     assert st.Imputer().fit(data).transform(data[:30]).notna().all().all()
     array = data[["z", "x", "y"]].to_numpy()
     assert np.isfinite(st.Imputer().fit(array).transform([[np.nan, 1.0, np.nan]])).all()
+
+
+def test_a_rare_level_does_not_unsettle_the_draws_of_the_common_ones():
+    counts = {1: 1, 2: 2, 3: 1, 4: 600, 5: 400, np.nan: 4000}
+    data = pd.DataFrame({"k": np.repeat(list(counts), list(counts.values()))})
+    imputations = st.Model(st.Ordinal("k ~ 1")).fit(data, seed=1).impute(200, seed=1)
+    shares = np.array([(each["k"][data["k"].isna()] == 5).mean() for each in imputations])
+    share = 400 / 1004
+    deviation = np.sqrt(share * (1 - share) * (1 / 1004 + 1 / 4000))  # the beta-binomial's
+    assert shares.mean() == pytest.approx(share, abs=4 * deviation / 200**0.5)
+    assert shares.std() == pytest.approx(deviation, abs=4 * deviation / 400**0.5)

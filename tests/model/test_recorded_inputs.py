@@ -50,12 +50,12 @@ PACKS = st.Poisson("packs ~ z", where="smoker == 1", otherwise=0)
         (
             LEAD,
             {"lead": np.nan, "undetected": True},
-            "'lead' has 2 values missing where 'undetected' says .*nan. Put each such row's limit",
+            "'lead' has 2 values missing where 'undetected' says .*limit. Put each such row's limit",
         ),
         (
             st.LogNormal("lead ~ z", clipped=("limit", None)),
             {"limit": np.nan},
-            "'limit' has 2 values missing, such as nan. It is a limit of 'lead'.*fill it in",
+            "'limit' has 2 values missing. It is a limit of 'lead'.*fill it in",
         ),
         (LEAD, {"lead": 0, "undetected": True}, "'lead' has 2 values that is a limit with no poss"),
     ],

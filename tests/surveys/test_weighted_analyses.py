@@ -5,6 +5,7 @@ Health Statistics), as that package ships them.
 """
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -166,3 +167,24 @@ def test_more_coefficients_than_psus_are_doubted(api):
 def test_selection_is_refused(fit):
     with pytest.raises(st.StemicError, match="do not hold under a survey's design"):
         st.infer(fit, st.Regression("api00 ~ ell + meals", select="lasso"), "efron")
+
+
+@pytest.mark.parametrize("between", [0.0, 1.0])
+def test_rubins_rules_say_how_much_they_miss_of_the_likeness_within_psus(between):
+    rng = np.random.default_rng(0)
+    psu = np.repeat(np.arange(100), 30)
+    y = between * rng.normal(size=100)[psu] + rng.normal(size=3000)
+    data = pd.DataFrame({"psu": psu, "y": np.where(rng.random(3000) < 0.4, np.nan, y)})
+    design = st.Design(psu="psu")
+    fit = st.Model(st.Normal("y ~ 1")).fit(data, design=design, seed=1)
+    mean = st.Regression("y ~ 1")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pooled = fit.impute(200, seed=1).pool(mean)
+    assert len(caught) == between
+    if between:
+        # Imputations add nothing, so the recorded rows give the right error. With 200 sets the
+        # Monte Carlo error of the shortfall is 0.012.
+        right = mean.fit(data.dropna(), design=design).table["se"].iloc[0]
+        said = int(re.search(r"about (\d+)%", str(caught[0].message))[1]) / 100
+        assert 1 - pooled.table["se"].iloc[0] / right == pytest.approx(said, abs=0.04)

@@ -155,7 +155,8 @@ def test_sensitivity_is_design_based(api, fit):
     key = ("missing(ed)", "ed")
     free = st.Model(*MODEL.nodes, st.Missing("ed ~ ed")).fit(api, design=DESIGN, seed=1)
     held = free.model.fit(api, design=DESIGN, fixed={key: 1}, seed=1)
-    curve = st.sensitivity(free, key, [0, 1], analysis, m=3, seed=1)
+    with pytest.warns(st.StemicWarning, match="alike within PSUs"):
+        curve = st.sensitivity(free, key, [0, 1], analysis, m=3, seed=1)
     assert curve.profile.loc[1, "p"] == pytest.approx(free.compare_lr_test(held).p, abs=1e-3)
     assert curve.table["df"].max() < 15
 

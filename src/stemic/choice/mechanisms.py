@@ -59,10 +59,6 @@ def find_selection(chain: Redrafter, notes: list[Note]) -> Selection | None:
         margin += study.penalty
     leaders = [each for each in found if each is not None and each.lead > margin]
     _note_dependence(chances, notes)
-    if not leaders:
-        finding = "Every candidate takes the values to be missing at random (MAR)."
-        advice = "Data can seldom show otherwise. st.sensitivity shows how much that matters."
-        notes.append(remark("MAR assumed", finding, advice))
     return max(leaders, key=lambda each: each.lead, default=None)
 
 

@@ -155,6 +155,8 @@ def read_study(
     wanted += [] if outcome is None else [outcome]
     wanted += regression.columns if regression else []
     labels = labels_of(frame)
+    if outcome is not None and "~" in outcome and outcome not in labels:
+        raise StemicError(f"The outcome is one column. Give a formula as analysis={outcome!r}.")
     for name in (*wanted, *rulings):
         find_label(labels, name)
     cluster = _cluster(cluster, regression, rulings)

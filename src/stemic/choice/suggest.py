@@ -80,9 +80,12 @@ def suggest(study: Study, notes: list[Note]) -> dict[str, Fitted]:
         notes.append(remark("smaller model", finding))
     _note_omissions(study, best.fit.model, notes)
     fits = {name: candidate.fit for name, candidate in found.items()}
-    if study.expects_new_rows or study.clusters is not None:
+    if study.expects_new_rows:
         return fits
-    if (selection := find_selection(chain, notes)) is None:
+    if study.clusters is not None or (selection := find_selection(chain, notes)) is None:
+        finding = "Every candidate takes the values to be missing at random (MAR)."
+        advice = "Data can seldom show otherwise. st.sensitivity shows how much that matters."
+        notes.append(remark("MAR assumed", finding, advice))
         return fits
     return _with_selection(chain, fits, best.style, selection, notes)
 

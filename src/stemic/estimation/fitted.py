@@ -200,15 +200,11 @@ def describe(binding: Binding, solution: Solution, settings: Settings, seed: int
     remember_ranges(binding)
     remember_clusters(binding)
     notes = diagnose(binding, solution, settings)
+    seed_of_scores = kernel_seed(stream(seed, _SCORES))
     spread, sandwich = design_based(
-        binding,
-        solution.theta,
-        solution.spread,
-        solution.levels,
-        kernel_seed(stream(seed, _SCORES)),
+        binding, solution.theta, solution.spread, solution.levels, seed_of_scores, notes
     )
-    if sandwich is not None:
-        notes += [*sandwich.notes(), *notes_on_nonresponse(binding)]
+    notes += notes_on_nonresponse(binding)
     return Fitted(
         layout=binding.layout,
         theta=solution.theta,

@@ -41,7 +41,7 @@ def peak_mixture(fit: Fitted) -> tuple[list[Fitted], np.ndarray]:
         if not point.possible:
             return [fit], np.ones(1)
         spread = invert_information(objective, objective.curvature(point))
-        spread, sandwich = design_based(fit.binding, theta, spread, objective.levels, 0)
+        spread, sandwich = design_based(fit.binding, theta, spread, objective.levels, 0, notes=[])
         fits.append(
             dataclasses.replace(fit, theta=theta, spread=spread, llf=llf, sandwich=sandwich)
         )

@@ -14,6 +14,7 @@ from stemic.core.seeds import kernel_seed, stream
 from stemic.core.workers import one_blas_thread
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.posterior import PosteriorDraws, sample_posterior
+from stemic.estimation.sandwich import LIKENESS
 from stemic.imputation.completion import Completer
 from stemic.imputation.new_rows import bind_new, under_design
 from stemic.imputation.parameter_draws import bootstrap_draws, normal_draws
@@ -36,7 +37,7 @@ _TRIAL_SETS = 20  # as many as a user would usually look at
 
 # The codes of the remarks on an assumption, which every analysis of its completed sets repeats.
 _ASSUMED = ("assumption", "shift scale", "carry", "variance")
-_DOUBTS_IF_ANALYSED = ("design not followed",)
+_DOUBTS_IF_ANALYSED = ("design not followed", LIKENESS)
 
 
 class Departure(Protocol):
@@ -120,7 +121,7 @@ def impute(
     check_count("m", m)
     source = _source(proper)
     binding = fit.binding if data is None else under_design(fit, bind_new(fit, data))
-    notes = [*binding.left_incomplete(), *_doubts_about_fit(fit)]
+    notes = [*binding.left_incomplete(), *_notes_about_fit(fit)]
     if data is not None:
         notes += binding.notes
     streams = [stream(root, _PARAMETERS, j) for j in range(m)]
@@ -145,7 +146,7 @@ def impute(
 def impute_in_turns(fits: Mapping[str, Fitted], turns: Sequence[str], root: int) -> CompletedSets:
     """Draw each proper set from the fit whose turn it is. The first fit speaks for them all."""
     first = next(iter(fits.values()))
-    notes = [*first.binding.left_incomplete(), *_doubts_about_fit(first)]
+    notes = [*first.binding.left_incomplete(), *_notes_about_fit(first)]
     seeds = _seeds(root, len(turns))
     by_seed = {}
     for name in dict.fromkeys(turns):
@@ -207,8 +208,8 @@ def doubts_for_imputing(fit: Fitted) -> list[Note]:
     return doubts(trials.notes)
 
 
-def _doubts_about_fit(fit: Fitted) -> list[Note]:
-    notes = []
+def _notes_about_fit(fit: Fitted) -> list[Note]:
+    notes = [note for note in fit.notes if as_note(note).code == LIKENESS]
     advice = "See the fit's notes."
     if fit.spread.flat.size:
         finding = (

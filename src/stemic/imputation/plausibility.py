@@ -43,6 +43,7 @@ _EVIDENCE_FOR_HEAP = 5
 # the limit that this many recorded values would be expected past it.
 _SERIOUS_SHARE = 0.01
 _OVERWHELMING_EVIDENCE = 10
+_RARE_IN_SET = 0.2  # impossible values in an average set, below which they are only remarked on
 
 # Distances past the recorded range, in widths of that range.
 _FAR = 1  # about 8 standard deviations from the mean, for a normal column of 200 values
@@ -105,7 +106,8 @@ def implausible_draws(
         node = fit.model.node(column)
         limits = _limits(recorded, censored=node.event is not None)
         limits = [limit for limit in limits if not _is_declared_open(node, limit)]
-        notes += _past_limits(node, imputed[column], recorded, limits)
+        gaps = binding.units.count(binding.missing[column])
+        notes += _past_limits(node, imputed[column], recorded, limits, gaps)
         notes += _far_outside(column, _forgiving_flags(node, imputed[column], recorded), recorded)
     return notes
 
@@ -220,7 +222,7 @@ def _tightest_believed(
 
 
 def _past_limits(
-    node: NodeSpec, imputed: np.ndarray, recorded: RecordedRange, limits: list[_Limit]
+    node: NodeSpec, imputed: np.ndarray, recorded: RecordedRange, limits: list[_Limit], gaps: int
 ) -> list[Note]:
     lower = _tightest_believed(limits, -1, imputed, recorded)
     upper = _tightest_believed(limits, 1, imputed, recorded)
@@ -235,6 +237,7 @@ def _past_limits(
     )
     advice = f"If such values are impossible, {_remedy(node, lower, upper, recorded)}."
     serious = share >= _SERIOUS_SHARE or share * recorded.count >= _OVERWHELMING_EVIDENCE
+    serious &= share * gaps >= _RARE_IN_SET
     return [doubt_if(serious, "impossible draws", finding, advice)]
 
 

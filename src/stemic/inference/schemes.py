@@ -13,6 +13,7 @@ from stemic.core.notes import Note, as_note, doubt, remark
 from stemic.core.seeds import stream
 from stemic.core.workers import collected_warnings, progress
 from stemic.estimation.fitted import Fitted
+from stemic.estimation.sandwich import LIKENESS
 from stemic.imputation.completed_sets import CompletedSets, Departure, doubts_for_imputing, impute
 from stemic.inference.analysis import Analysis, Runner, run_regression
 from stemic.inference.coefficients import Coefficients
@@ -56,10 +57,16 @@ def _analyse_each(sets: CompletedSets, runner: Runner, *, variance: bool) -> lis
     return analyses
 
 
+def _notes_of_sets(sets: CompletedSets, analyses: list[Coefficients]) -> list[Note]:
+    """Imputations cannot narrow the interval of an analysis that uses none of them."""
+    uses_them = any(not np.array_equal(each.values, analyses[0].values) for each in analyses)
+    return [note for note in sets.notes_for_analysis if uses_them or note.code != LIKENESS]
+
+
 def pool_imputations(imputations: CompletedSets, analysis: Analysis, alpha: float) -> Inferred:
     runner = Runner(imputations.binding, analysis)
     analyses = _analyse_each(imputations, runner, variance=True)
-    notes = imputations.notes_for_analysis
+    notes = _notes_of_sets(imputations, analyses)
     if analyses:
         notes += runner.notes(analyses[0], [model for _, model in imputations.origins])
         notes += notes_on_own_variance(runner.binding, analyses[0])
@@ -91,7 +98,7 @@ def fit_complete(
     units = read_units(frame, weighting)
     design = BoundRegression(regression, frame, {}, units)
     for name, values in design.values.items():
-        refuse(name, np.isnan(values), values, "missing", "Use st.infer, which imputes them.")
+        refuse(name, np.isnan(values), values, "missing", "Impute them with st.impute or st.infer.")
     return _single(
         run_regression(design, np.arange(len(data)), {}),
         method="complete",
@@ -189,7 +196,7 @@ def impute_first(
     if method == "mi_boot":  # it takes only a variance from the resamples, so no bias matters
         run = dataclasses.replace(run, full_data=[])
     title = f"{METHODS[method].title} (m = {m}, b = {b})"
-    notes = imputations.notes_for_analysis + runner.notes(points[0])
+    notes = _notes_of_sets(imputations, points) + runner.notes(points[0])
     return conclude(run, runner, method=method, title=title, alpha=alpha, notes=notes)
 
 

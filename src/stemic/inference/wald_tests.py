@@ -16,6 +16,10 @@ class JointTest(NamedTuple):
     df1: int
     df2: float
 
+    def __repr__(self) -> str:
+        statistic = f"statistic={self.statistic:.4g}, p={self.p:.3g}"
+        return f"JointTest({statistic}, df1={self.df1}, df2={self.df2:.4g})"
+
 
 def f_test(statistic: float, df1: int, df2: float) -> JointTest:
     statistic = max(float(statistic), 0.0)

@@ -145,10 +145,10 @@ def refuse(name: str, bad: np.ndarray, cells: Any, fault: str, remedy: str) -> N
     """Raise an error with the column, the count and an example, if any cell is bad."""
     if bad.any():
         example = plain(np.asarray(cells, dtype=object)[int(np.argmax(bad))])
-        raise StemicError(
-            f"Column {name!r} has {counted(bad.sum(), 'value')} {fault}, such as {example!r}. "
-            f"{remedy}"
-        )
+        is_gap = isinstance(example, float) and np.isnan(example)
+        such_as = "" if is_gap else f", such as {example!r}"
+        count = counted(bad.sum(), "value")
+        raise StemicError(f"Column {name!r} has {count} {fault}{such_as}. {remedy}")
 
 
 def plain(value: Any) -> Any:
