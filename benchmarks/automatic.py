@@ -1,13 +1,16 @@
 """Compare st.impute with R's mice on real tables from which known values are deleted.
 
 `accuracy` deletes values from each whole table, four times, and scores the imputations of them.
+`further` does the same with ten tables from R's packages, which had no part in the design.
 `coverage` first draws a sample from the table, and asks whether pooled intervals cover the table's
 own slopes. `selection` counts how often true MNAR is found. Name one, and then any options.
 """
 
 import functools
+import io
 import itertools
 import json
+import subprocess
 import sys
 import tempfile
 import time
@@ -32,11 +35,31 @@ INCOMPLETE = {
     "liver": ["bili", "chol", "copper", "alk_phos"],
     "penguins": ["species", "bill_length_mm", "flipper_length_mm", "sex"],
 }
+# Each has its outcome, then the four columns to delete from, and then the rest.
+FURTHER = {
+    "carData::Prestige": "prestige education income women type census",
+    "MASS::crabs": "BD sp FL RW CL sex CW",
+    "MASS::cpus": "perf syct mmax cach chmax mmin chmin",
+    "AER::Affairs": "affairs age yearsmarried religiousness rating gender children education",
+    "AER::HMDA": "pirat hirat lvrat chist unemp deny single",
+    "AER::Medicaid1986": "visits age income health1 school children married",
+    "AER::Fatalities": "fatal spirits unemp beertax youngdrivers baptist dry",
+    "AER::DoctorVisits": "illness age income reduced health visits gender private",
+    "ggplot2::midwest": "percbelowpoverty percollege perchsd percblack popdensity inmetro state",
+    "mlbench::Vehicle": "Comp Circ D.Circ Rad.Ra Elong Skew.maxis Holl.Ra",
+}
+MOST_ROWS = 800
 
 
 @functools.cache
 def table(name):
-    return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
+    if name in INCOMPLETE:
+        return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
+    package, item = name.split("::")
+    code = f"data({item}, package = '{package}'); write.csv({item}, row.names = FALSE)"
+    text = subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout
+    whole = pd.read_csv(io.BytesIO(text))[FURTHER[name].split()].dropna()
+    return whole.sample(min(len(whole), MOST_ROWS), random_state=0).reset_index(drop=True)
 
 
 def with_holes(full, columns, rng):
@@ -109,9 +132,10 @@ def score(full, holed, sets):
 
 def one_deletion(name, run, method):
     """Score one method. The result is kept in benchmarks/runs/, so that the study can resume."""
-    path = harness.RUNS / f"accuracy-{name}-{method}-{run}.json"
+    path = harness.RUNS / f"accuracy-{name.split('::')[-1]}-{method}-{run}.json"
     if not path.exists():
-        holed = with_holes(table(name), INCOMPLETE[name], np.random.default_rng(run))
+        columns = INCOMPLETE.get(name) or table(name).columns[1:5]
+        holed = with_holes(table(name), columns, np.random.default_rng(run))
         if method == "stemic" and not run:
             by_stemic(holed, run)  # so that no compilation is timed
         sets, facts = METHODS[method](holed, seed=run)
@@ -120,9 +144,9 @@ def one_deletion(name, run, method):
     return {"table": name, "method": method, **json.loads(path.read_text())}
 
 
-def accuracy():
+def accuracy(tables=INCOMPLETE):
     for peer in ("mice", "trees"):
-        cases = itertools.product(INCOMPLETE, range(DELETIONS), ("stemic", peer))
+        cases = itertools.product(tables, range(DELETIONS), ("stemic", peer))
         results = pd.DataFrame(itertools.starmap(one_deletion, cases)).astype({"MNAR": float})
         means = results.groupby(["method", "table"], sort=False).mean()
         ratios = (means.loc["stemic"] / means.loc[peer])[["energy", "slopes", "seconds"]]
@@ -175,7 +199,12 @@ def selection():
 
 
 if __name__ == "__main__":
-    STUDIES = {"accuracy": accuracy, "coverage": coverage, "selection": selection}
+    STUDIES = {
+        "accuracy": accuracy,
+        "further": functools.partial(accuracy, FURTHER),
+        "coverage": coverage,
+        "selection": selection,
+    }
     if len(sys.argv) < 2 or sys.argv[1] not in STUDIES:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", st.StemicWarning)

@@ -50,7 +50,7 @@ PACKS = st.Poisson("packs ~ z", where="smoker == 1", otherwise=0)
         (
             LEAD,
             {"lead": np.nan, "undetected": True},
-            "'lead' has 2 values missing where 'undetected' says .*limit. Put each such row's limit",
+            r"'lead' has 2 values missing where 'undetected' says .*\. Put each such row's limit",
         ),
         (
             st.LogNormal("lead ~ z", clipped=("limit", None)),

@@ -15,8 +15,8 @@ Spline = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]  # knots
 
 _KNOT_COUNTS = (3, 4, 5, 7, 9, 12, 16, 24)
 _MOST_SCORED = 5_000  # distinct values on which the number of knots is chosen
-# Half the range past the greatest value, the score is higher by at least this much. A normal
-# column of 50 values or more meets that unaided.
+# This share of the range past the greatest value, the score is higher by at least that much. A
+# normal column of 400 values, whose range is six deviations, meets that unaided.
 _FAR = 0.25
 _SCORE_TO_FAR = 1.5
 _LARGEST_LOG = 700.0  # its exponential, and that of its negative, are still floats
