@@ -15,7 +15,7 @@ import pytest
 from numba.core import event
 
 import stemic
-from stemic.core.compilation import Reference, cache, decorators, kernel, on_demand, step
+from stemic.core.compilation import ByAddress, cache, decorators, kernel, on_demand, step
 
 PACKAGE = Path(stemic.__file__).parent
 
@@ -104,7 +104,7 @@ def test_a_path_is_compiled_when_first_reached_and_passes_on_exceptions(monkeypa
 
 
 def test_a_reference_keeps_its_numbers_between_calls_and_can_be_pickled():
-    reference = Reference(new_outer())
+    reference = ByAddress(new_outer())
     assert [branching(reference, 0) for _ in range(2)] == [2.5, 4.5]
     assert branching(pickle.loads(pickle.dumps(reference)), 0) == 2.5
 

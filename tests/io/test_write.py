@@ -51,10 +51,10 @@ def test_an_input_is_never_overwritten(tmp_path, link):
     target = tmp_path / "out.csv" if link else source
     if link:
         link(source, target)
-    for write, content in [(write_text, "new"), (write_frame, FRAME)]:
+    for check in [check_target, check_frame_target]:
         for inputs in [[None, source], str(source)]:
             with pytest.raises(st.StemicError, match="overwrite the input"):
-                write(target, content, inputs)
+                check(target, inputs)
     assert source.read_text() == "kept"
 
 

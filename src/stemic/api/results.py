@@ -15,7 +15,6 @@ from stemic.imputation.completed_sets import CompletedSets
 from stemic.inference.intervals import Inferred
 from stemic.inference.schemes import fit_complete
 from stemic.inference.wald_tests import JointTest
-from stemic.model.frames import check_frame
 from stemic.regression.specification import RegressionSpec
 
 
@@ -105,7 +104,7 @@ class Regression(Handle[RegressionSpec]):
             raise StemicError(
                 "fit takes one DataFrame. To analyse every set, use imputations.pool(analysis)."
             )
-        result = fit_complete(self._record, check_frame(data), alpha, weighting_of(None, design))
+        result = fit_complete(self._record, data, alpha, weighting_of(None, design))
         warn_of_doubts(result.notes)
         return wrap(Inference, result)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from stemic.choice.clustering import extended, first_rows, gain_of_intercept
+from stemic.choice.clustering import extended, gain_of_intercept
 from stemic.choice.column_kinds import Column
 from stemic.choice.drafting import Draft, Drafter, Request
 from stemic.choice.measures import Kind
@@ -34,6 +34,7 @@ from stemic.choice.table import needs_of
 from stemic.formula.parsing import quote
 from stemic.model.frames import Values
 from stemic.model.graph import ModelSpec, make_model
+from stemic.model.per_cluster import first_rows
 from stemic.model.specification import NodeSpec, make_derived, make_node
 
 _ROWS_A_COEFFICIENT = 5  # with fewer, a further predictor adds more noise than it removes
@@ -79,7 +80,7 @@ class Redrafter:
         self.sample = Screened(rows=rows, weights=study.weights[rows])
         self._by_cluster = self.sample
         if study.clusters is not None:
-            once = first_rows(study.clusters.codes[rows])
+            once = first_rows(study.clusters, np.isin(np.arange(len(study.weights)), rows))[rows]
             self._by_cluster = Screened(rows=rows, weights=1.0 * once)
         self.readable = [
             name

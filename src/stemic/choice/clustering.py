@@ -14,6 +14,7 @@ from stemic.choice.table import Roster
 from stemic.core.notes import Note, remark
 from stemic.model.clusters import Clusters
 from stemic.model.frames import is_missing, labels_of
+from stemic.model.per_cluster import first_rows
 from stemic.model.specification import NodeSpec, make_node
 
 _CHANCE = 1e-4  # of an accident that would pass for clustering. Every column is tried.
@@ -21,13 +22,6 @@ _LEAST_CLUSTERS = 10  # fewer are better taken as a category
 _LEAST_RATIO = 2.0  # of variances between and within, below which clusters hardly matter
 _LONGEST_SCALE = 20  # so few numbers in no order are more likely a measurement
 _MOST_JUDGED = 5  # columns whose values are compared across a grouping
-
-
-def first_rows(codes: np.ndarray) -> np.ndarray:
-    """Flag one row of each cluster."""
-    flags = np.zeros(len(codes), dtype=bool)
-    flags[np.unique(codes, return_index=True)[1]] = True
-    return flags
 
 
 def with_shared_columns(table: Roster, clusters: Clusters, ruled: Collection[str]) -> Roster:
@@ -43,7 +37,9 @@ def with_shared_columns(table: Roster, clusters: Clusters, ruled: Collection[str
         shared = dataclasses.replace(column, values=by_cluster[clusters.codes], is_shared=True)
         measure = shared.measure
         if name not in ruled and column.levels is None:
-            measure = measure_of_numbers(shared, 1.0 * first_rows(clusters.codes))
+            measure = measure_of_numbers(
+                shared, 1.0 * first_rows(clusters, np.ones(len(clusters.codes), dtype=bool))
+            )
         per = {"per": clusters.column} if has_gaps else {}
         changed.append(shared.measured(measure.with_options("one value a cluster", **per)))
     return table.with_columns(*changed)

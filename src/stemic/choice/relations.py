@@ -15,6 +15,7 @@ _MOST_ROWS = 1_000  # a relation that holds in these is then checked in all
 _MOST_PARTS = 30
 _SPARE_ROWS = 4  # beyond two for each part, so that a perfect fit is no accident
 _FEW_VALUES = 5
+_FLOAT_ERROR = 1e-12  # the relative residual that arithmetic leaves in an exact relation
 _SPARE_ROWS_FOR_FEW = 20  # since such columns often agree by chance
 _TYPING_ERRORS = 0.02  # the share of rows that may disagree
 _ROUGH = 0.3  # a residual, in standard deviations, that typing errors cannot explain
@@ -226,7 +227,7 @@ def _shortest(value: float, error: float) -> float:
 
 
 def _as_sum(target: _Part, parts: list[_Part], fit: _Regression) -> Relation | None:
-    allowed = _TIDYING_SLACK * fit.spread + 1e-12 * fit.y.std()
+    allowed = _TIDYING_SLACK * fit.spread + _FLOAT_ERROR * fit.y.std()
     rest = fit.y
     weights = []
     for j in range(len(parts)):  # each slope is fitted again once the earlier ones are tidied
@@ -259,7 +260,7 @@ def _as_sum(target: _Part, parts: list[_Part], fit: _Regression) -> Relation | N
 def _as_product(target: _Part, parts: list[_Part], fit: _Regression) -> Relation | None:
     powers = np.round(2 * fit.slopes) / 2
     logs = fit.y - fit.x @ powers
-    allowed = _TIDYING_SLACK * fit.spread + 1e-12
+    allowed = _TIDYING_SLACK * fit.spread + _FLOAT_ERROR
     if not powers.all() or logs.std() > allowed:
         return None
     constant = _shortest(math.exp(logs.mean()), math.exp(logs.mean()) * _TRUNCATION * allowed)

@@ -8,14 +8,13 @@ import numpy as np
 
 from stemic.choice.column_kinds import Column
 from stemic.formula.expressions import evaluate
+from stemic.model.normal_scores import LEAST_FOR_SCORES, MASS_APART
 from stemic.model.transformation import Transformation, learn_normal_scores
 
 _SPELLINGS = {"Normal": "{}", "LogNormal": "log({})", "NormalScores": "nscore({})"}
 # In units of the criterion, so that the plainer family stays unless another is clearly better.
 _HANDICAPS = {"Normal": 0.0, "LogNormal": 3.0, "NormalScores": 3.0}
 _FAR_FROM_ZERO = 5.5  # standard deviations, past which a normal law draws one value in 50 million
-_LEAST_FOR_SCORES = 3  # distinct values
-_MASS_APART = 0.5  # the score by which a mass lies beyond the amounts, as in `nscore`
 _MASSES_AND_LIMITS = {"zero", "otherwise", "clipped", "bounds"}
 
 
@@ -55,7 +54,7 @@ class Shape:
         if self.map.spline is None:
             return mapped
         heights = self.map.spline[1]
-        return mapped.clip(heights[0] - _MASS_APART, heights[-1] + _MASS_APART)
+        return mapped.clip(heights[0] - MASS_APART, heights[-1] + MASS_APART)
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -81,7 +80,7 @@ def shapes_of(column: Column, counts: np.ndarray) -> list[Shape]:
     maps = {"Normal": Transformation()}
     if column.distinct[0] > 0 and "otherwise" not in column.options:
         maps["LogNormal"] = Transformation(0.0)
-    if len(np.unique(amounts)) >= _LEAST_FOR_SCORES:
+    if len(np.unique(amounts)) >= LEAST_FOR_SCORES:
         lower, upper = _numbers(column.options.get("bounds"))
         lower = 0.0 if lower == -math.inf and amounts.min() >= 0 else lower
         maps["NormalScores"] = learn_normal_scores(amounts, counts[rows], (lower, upper))

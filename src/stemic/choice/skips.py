@@ -103,7 +103,8 @@ def _blanks(column: Column, gate: Column, counts: np.ndarray) -> Iterator[_Blank
             continue
         elsewhere = gate.recorded & ~rows
         if holds_zeros:
-            rows, elsewhere = rows & column.recorded, elsewhere & column.recorded
+            rows = rows & column.recorded
+            elsewhere = elsewhere & column.recorded
         like = column.values == 0 if holds_zeros else column.missing
         share = (counts @ (like & elsewhere) + 1) / (counts @ elsewhere + 2)
         log_chance = counts @ rows * math.log(share)

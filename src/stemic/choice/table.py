@@ -15,17 +15,18 @@ from stemic.choice.relations import Relation, find_relations
 from stemic.choice.skips import with_skip
 from stemic.core.errors import StemicError, quoted
 from stemic.core.notes import Note, doubt, doubt_if, remark
+from stemic.engine.plan import COUNT_TAIL
 from stemic.formula.expressions import evaluate
 from stemic.model.design_matrix import Designer
-from stemic.model.frames import Schema, find_label, is_missing, labels_of, refuse
+from stemic.model.frames import Schema, is_missing, labels_of, refuse, series_of
 from stemic.model.limits import read_limits
 from stemic.model.recording import one_factor, read_condition, read_limit_pair
 
 MAX_COLUMNS = 300  # beyond this, the limit on parameters leaves each too few predictors
 _MOST_COMBINATIONS = 30  # of missing levels in an average row, each of which every pass visits
-_COUNT_TAIL = 10  # how far a sum typically runs past the largest count recorded
 _LEAST_SMOOTH_VALUES = 4
 _LEAST_TOTALLED_ROWS = 5
+_ROUNDED_TOTAL = 1e-3  # the share by which a total may differ from the sum of rounded values
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -153,7 +154,7 @@ def read_table(
         if relation.column not in analysed or set(relation.parts).isdisjoint(outcomes):
             table = _with_relation(table, relation, relation.column in analysed, notes)
     given = [c for c in table.columns.values() if not c.missing.any() and c.name not in ruled]
-    return with_affordable_sums(table.with_columns(*map(_as_given, given)), {*ruled, *gates})
+    return _with_affordable_sums(table.with_columns(*map(_as_given, given)), {*ruled, *gates})
 
 
 def _as_given(column: Column) -> Column:
@@ -190,7 +191,7 @@ def _with_relation(table: Roster, relation: Relation, is_needed: bool, notes: li
     return table.with_columns(column.measured(measure))
 
 
-def with_affordable_sums(table: Roster, ruled: Collection[str] = ()) -> Roster:
+def _with_affordable_sums(table: Roster, ruled: Collection[str]) -> Roster:
     """Shorten the sums over missing values, the longest first, until they are affordable."""
     while not has_affordable_sums(table):
         free = [column for column in _summed(table) if column.name not in ruled]
@@ -221,7 +222,7 @@ def _summed(table: Roster) -> list[Column]:
 
 def _log_terms(column: Column) -> np.ndarray:
     """By row, the log of the number of values that a sum over the column visits."""
-    terms = column.distinct[-1] + _COUNT_TAIL if column.kind is Kind.COUNT else len(column.distinct)
+    terms = column.distinct[-1] + COUNT_TAIL if column.kind is Kind.COUNT else len(column.distinct)
     return column.missing * math.log(terms)
 
 
@@ -241,14 +242,13 @@ def _is_evenly_spaced(column: Column) -> bool:
 
 
 def _note_left_out(table: Roster, notes: list[Note]) -> None:
-    labels = labels_of(table.frame)
     by_reason: dict[str, list[str]] = {}
     for name, measure in table.left_out.items():
         by_reason.setdefault(measure.reason, []).append(name)
     for reason, names in by_reason.items():
         is_stray = reason.startswith(STRAY_TEXT)
         advice = "Replace the text with a number or a missing value." if is_stray else ""
-        if any(is_missing(table.frame[find_label(labels, name)]).any() for name in names):
+        if any(is_missing(series_of(table.frame, name)).any() for name in names):
             advice = f"Its gaps stay empty. {advice}".strip()
         finding = f"Left out {quoted(names)}: {reason}."
         notes.append(doubt_if(is_stray, "column left out", finding, advice))
@@ -261,7 +261,7 @@ def _note_totals_row(table: Roster, notes: list[Note]) -> None:
         if column.levels is None
         and np.count_nonzero(np.nan_to_num(column.values)) > _LEAST_TOTALLED_ROWS
         and column.distinct[0] >= 0
-        and math.isclose(column.values[-1], np.nansum(column.values[:-1]), rel_tol=1e-3)
+        and math.isclose(column.values[-1], np.nansum(column.values[:-1]), rel_tol=_ROUNDED_TOTAL)
     ]
     if totalled:
         finding = f"In {quoted(totalled)}, the last row is the sum of all the others."

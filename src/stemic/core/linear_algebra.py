@@ -8,6 +8,8 @@ _NEGLIGIBLE_LOADING = 1e-4
 # Of a column's mean: a deviation this small is the rounding error of a constant.
 _NEGLIGIBLE_DEVIATION = 1e-14
 
+EXACT_IN_FLOAT = 2**53  # past which a float skips whole numbers
+
 
 def dependencies(gram: np.ndarray, floor: np.ndarray) -> dict[int, list[int]]:
     """Find the columns that earlier columns span.

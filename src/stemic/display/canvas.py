@@ -8,8 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, GREEN, RED = "#0072B2", "#009E73", "#D55E00"
-GREY, PALE = "#666666", "#DDDDDD"
+BLUE = "#0072B2"
+GREEN = "#009E73"
+RED = "#D55E00"
+GREY = "#666666"
+PALE = "#DDDDDD"
 
 # For any text that holds a user's name, in which $ must not start a formula. Other text, such as
 # matplotlib's own tick labels, is left to be typeset.

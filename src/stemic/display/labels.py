@@ -7,8 +7,10 @@ _EXPONENT_FROM = 1e9
 
 
 def level_name(level: Any) -> str:
-    """A gap turns a column of codes to floats, but its level 2 is still not '2.0'."""
-    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+    """A float's level 2 is not '2.0', nor is 12.3 in single precision '12.3000001907349'."""
+    if not isinstance(level, float):
+        return str(level)
+    return f"{level:.7g}" if level % 1 else f"{level:.0f}"
 
 
 def three_digits(value: float) -> str:

@@ -187,4 +187,4 @@ def _origins(sets: CompletedSets) -> str:
     if len(counts) < 2:
         return "".join(f" They come from the candidate {name!r}." for name, _ in counts)
     shares = listing(f"{count} from {name!r}" for name, count in counts)
-    return f" The candidates predict the recorded rows best together, so the sets are {shares}."
+    return f" The candidates predict best together, so they share the sets: {shares}."

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from stemic.core.compilation import Reference, standard_layout
+from stemic.core.compilation import ByAddress, standard_layout
 from stemic.engine.kernels.chain import run_chain
 from stemic.engine.kernels.sample import CrossProducts, Newton, Sample
 from stemic.engine.kernels.state import State
@@ -24,7 +24,7 @@ class Tabled(Protocol):
     @property
     def is_stochastic(self) -> bool: ...
 
-    def state(self, theta: np.ndarray) -> Reference[State]: ...
+    def state(self, theta: np.ndarray) -> ByAddress[State]: ...
 
 
 class Chain:
@@ -55,7 +55,7 @@ class Chain:
             products=CrossProducts(problem.program, problem.plan, exact),
             newton=Newton(problem.program, problem.plan),
         )
-        self._reference = Reference(self.sample)
+        self._reference = ByAddress(self.sample)
         self._fresh = True
 
     def forget_sums(self) -> None:

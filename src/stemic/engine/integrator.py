@@ -4,12 +4,11 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stemic.core.compilation import Reference, standard_layout
+from stemic.core.compilation import ByAddress, standard_layout
 from stemic.core.workers import in_order
 from stemic.engine import quadrature_rules
 from stemic.engine.chain import Chain
@@ -17,11 +16,18 @@ from stemic.engine.kernels.draws import draw_rows
 from stemic.engine.kernels.likelihood import Evaluation, integrate_rows
 from stemic.engine.kernels.louis import Derivatives
 from stemic.engine.kernels.state import Addresses, Rules, State, new_state
+from stemic.engine.likelihood import Likelihood, cleared, symmetric, total_error
 from stemic.engine.operations import address_of_operation
-from stemic.engine.patterns import RowStates, find_patterns
+from stemic.engine.patterns import RowStates, as_planned, find_patterns
 from stemic.engine.plan import Planner
-from stemic.engine.program import FIRST_LATTICE, REAL, REPLICATES, ZERO_SLOT, Program
-from stemic.engine.structure import Structure, bits, mask_of, read_by_limits, readings, union
+from stemic.engine.program import FIRST_LATTICE, REPLICATES, ZERO_SLOT, Program
+from stemic.engine.structure import (
+    Structure,
+    bits,
+    mask_of,
+    steep_coefficients,
+    union,
+)
 from stemic.families.native import address_of_tail, native
 from stemic.families.registry import Family
 
@@ -30,29 +36,13 @@ _ROWS_PER_CALL = 8192  # short calls let Ctrl-C through
 _BLOCKS = 16
 _FEWEST_ROWS_PER_CALL = 1024
 _MOST_COPIES = 50  # of a weighted row in a chain: enough to stand for its distribution
-_LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
+LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
 _MANY_ROWS = 10_000  # past which the error may grow as the sampling error does, in linear time
 
 # Typical numbers of points, for `Problem.effort`.
 _TYPICAL_COUNT_TERMS = 20
 _TYPICAL_HERMITE_ORDER = 5.0
 _TYPICAL_LATTICE_POINTS = 100  # for each dimension
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """The observed-data log-likelihood at one parameter value."""
-
-    value: float
-    error: float
-    rows: np.ndarray
-    score: np.ndarray
-    complete: np.ndarray  # the expected complete-data information
-    observed: np.ndarray  # Louis' observed information
-    means: np.ndarray  # of the target, if one was given
-    # [unit, parameter], if asked for: each row's score, or each cluster's, without its weight.
-    # A unit of weight 0 has zeros.
-    scores: np.ndarray | None = None
 
 
 class PredictorColumns(NamedTuple):
@@ -93,7 +83,7 @@ class Problem:
         self.constant = constant
         self.sizes = (program.nodes["end"] - program.nodes["first"]).astype(int)
         self.n_parameters = len(program.slots)
-        patterns, self.pattern = find_patterns(_as_planned(states, program, structure))
+        patterns, self.pattern = find_patterns(as_planned(states, program, structure))
         self.patterns = patterns
         planner = Planner(program, structure)
         self.plan = planner.plan(patterns)
@@ -102,7 +92,7 @@ class Problem:
         # [row]: how many of its integrals need quadrature, and whether an I-step changes it.
         self._quadratures = self._sum_over_groups(self.plan.groups["last_level"] > 0)
         self._imputed = (self.plan.patterns["moves"] < self.plan.patterns["unread"])[self.pattern]
-        self._steep = _steep_coefficients(program, structure)
+        self._steep = steep_coefficients(program, structure)
         self._local = threading.local()
 
     def _leave_to_distribution_function(self, cells_by_pattern: list[int]) -> None:
@@ -209,10 +199,10 @@ class Problem:
         totals = np.bincount(owners, values[self.plan.items[positions]], minlength=len(counts))
         return totals[self.pattern]
 
-    def state(self, theta: np.ndarray) -> Reference[State]:
+    def state(self, theta: np.ndarray) -> ByAddress[State]:
         """Return this thread's state for the kernels, loaded with `theta`."""
         if not hasattr(self._local, "state"):
-            self._local.state = Reference(self._new_state())
+            self._local.state = ByAddress(self._new_state())
         self._local.state.target.theta[:] = theta
         return self._local.state
 
@@ -296,14 +286,14 @@ class Problem:
     def _integrate_blocks(self, theta: np.ndarray, evaluation: Evaluation) -> None:
         """Each block of rows has its own sums, so their total is the same on any threads."""
         total = evaluation.derivatives
-        whole = Reference(evaluation)
+        whole = ByAddress(evaluation)
         n = len(self.table)
         size = min(max(n // _BLOCKS + 1, _FEWEST_ROWS_PER_CALL), _ROWS_PER_CALL)
 
         def integrate_block(start: int) -> Derivatives:
             own = whole
             if start and total.order:
-                own = Reference(dataclasses.replace(evaluation, derivatives=_cleared(total)))
+                own = ByAddress(dataclasses.replace(evaluation, derivatives=cleared(total)))
             integrate_rows(self.state(theta), own, start, min(start + size, n))
             return own.target.derivatives
 
@@ -359,7 +349,7 @@ class Problem:
         hermite = tolerance / max(weights @ self._quadratures, 1.0)
         lattice = tolerance / max(weights**2 @ self._quadratures, 1.0) ** 0.5
         excess = max(np.count_nonzero(self._quadratures) / _MANY_ROWS, 1.0)
-        return float(max(hermite, _LEAST_HERMITE_TOLERANCE)), float(lattice * excess**0.5)
+        return float(max(hermite, LEAST_HERMITE_TOLERANCE)), float(lattice * excess**0.5)
 
     def draw(self, theta: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
         """Return every cell of the given rows, as [cell, row], with the missing ones drawn."""
@@ -402,45 +392,5 @@ class Problem:
         return Chain(self, theta, free, rows, weights, exact)
 
 
-def _cleared(sums: Derivatives) -> Derivatives:
-    return Derivatives(
-        order=sums.order,
-        score=np.zeros(sums.score.shape),
-        complete=np.zeros(sums.complete.shape),
-        missing=np.zeros(sums.missing.shape),
-    )
-
-
 def _as_reals(array: np.ndarray) -> np.ndarray:
     return standard_layout(np.asarray(array, dtype=float))
-
-
-def total_error(weights: np.ndarray, hermite_errors: np.ndarray, variances: np.ndarray) -> float:
-    """The error of a weighted sum of integrals, of which the sampled ones are independent."""
-    with np.errstate(invalid="ignore"):
-        return float(np.hypot(np.sqrt(weights**2 @ variances), weights @ hermite_errors))
-
-
-def symmetric(lower: np.ndarray) -> np.ndarray:
-    return lower + np.tril(lower, -1).T if len(lower) else lower
-
-
-def _steep_coefficients(program: Program, structure: Structure) -> list[int]:
-    """The coefficients of continuous cells in location predictors that have no scale."""
-    continuous = mask_of(np.flatnonzero(program.cells["kind"] == REAL).tolist())
-    return [
-        parameter
-        for normal, node in zip(program.nodes["normal"], readings(program, structure), strict=True)
-        if not normal
-        for reading in node
-        if reading.predictor.location and reading.predictor.unit == 1
-        for parameter, cells in reading.columns.items()
-        if cells & continuous
-    ]
-
-
-def _as_planned(states: RowStates, program: Program, structure: Structure) -> RowStates:
-    """Forget where a node is limited if that changes no plan, so that more rows share a pattern."""
-    gated = np.array(read_by_limits(program, structure), dtype=bool)
-    matters = gated | (program.nodes["normal"] > 0)
-    return dataclasses.replace(states, limited=states.limited & matters & ~states.absent)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from stemic.core.compilation import Reference, standard_layout
+from stemic.core.compilation import ByAddress, standard_layout
 from stemic.core.workers import for_each
 from stemic.engine.chain import Chain
-from stemic.engine.integrator import Likelihood, Problem
+from stemic.engine.integrator import Problem
 from stemic.engine.kernels.condensed import (
     Condensed,
     condense_runs,
@@ -28,6 +28,7 @@ from stemic.engine.kernels.joint_normal import (
     integrate_normal_rows,
 )
 from stemic.engine.kernels.sample import Newton
+from stemic.engine.likelihood import Likelihood
 from stemic.engine.normal_information import ExpectedProducts, pairs
 from stemic.engine.normal_plan import linear_gaussian_nodes, plan_part, plan_runs, without
 from stemic.engine.patterns import RowStates
@@ -66,7 +67,7 @@ class LinearGaussianProblem(Problem):
         )
         self._nodes = nodes
         self._part = part
-        self._runs = Reference(plan_runs(self._pattern_in_part, len(part.slots)))
+        self._runs = ByAddress(plan_runs(self._pattern_in_part, len(part.slots)))
         self._has_other_nodes = len(nodes) < len(program.nodes)
         has_read_holes = np.diff(part.first_hole) > np.diff(part.first_unread)
         self._part_is_stochastic = bool(has_read_holes.any())
@@ -94,23 +95,23 @@ class LinearGaussianProblem(Problem):
         informs[np.searchsorted(part.first_unread, places, side="right") - 1] = False
         return informs[self._pattern_in_part]
 
-    def workspace(self, theta: np.ndarray | None = None) -> Reference[Workspace]:
+    def workspace(self, theta: np.ndarray | None = None) -> ByAddress[Workspace]:
         """Return this thread's workspace for the kernels, loaded with `theta`."""
         if not hasattr(self._local, "workspace"):
             newton = Newton(self.program, self.plan)
-            self._local.workspace = Reference(Workspace(self._part, newton))
+            self._local.workspace = ByAddress(Workspace(self._part, newton))
         if theta is not None:
             self._local.workspace.target.theta[:] = theta
         return self._local.workspace
 
-    def condensed(self, weights: np.ndarray) -> Reference[Condensed]:
+    def condensed(self, weights: np.ndarray) -> ByAddress[Condensed]:
         """Condense the table under these weights, unless this thread has just done so.
 
         The thread's next call overwrites the result.
         """
         local = self._local
         if not hasattr(local, "condensed"):
-            local.condensed = Reference(Condensed(self._runs.target, len(self._part.slots)))
+            local.condensed = ByAddress(Condensed(self._runs.target, len(self._part.slots)))
             local.weights = None
         reference = local.condensed
         if (key := weights.tobytes()) == local.weights:

@@ -12,7 +12,7 @@ import numpy as np
 from stemic.engine.kernels.condensed import Runs
 from stemic.engine.kernels.joint_normal import Part
 from stemic.engine.patterns import RowStates, distinct_rows
-from stemic.engine.program import Node, Program
+from stemic.engine.program import NodeCode, Program
 from stemic.engine.structure import Structure, read_by_limits, union
 
 # The part's moments have room for every pair of cells with every pair of columns. That is 4 times
@@ -30,7 +30,7 @@ def linear_gaussian_nodes(
     """Return the part's nodes, or none if there is nothing to gain by taking them apart."""
     if structure.target is not None:
         return []
-    nodes = list(map(Node._make, program.nodes.tolist()))
+    nodes = list(map(NodeCode._make, program.nodes.tolist()))
     own_slots = set(program.cells["slot"].tolist())
     touched = read_by_limits(program, structure)
     for cell, owner in enumerate(structure.owner):
@@ -59,7 +59,7 @@ def linear_gaussian_nodes(
     return sorted(chosen) if moments <= affordable else []
 
 
-def _slots_of(node: Node, program: Program) -> list[int]:
+def _slots_of(node: NodeCode, program: Program) -> list[int]:
     return [*program.slots[node.first : node.end].tolist(), node.response]
 
 
@@ -76,7 +76,7 @@ def plan_part(
     program: Program, structure: Structure, states: RowStates, nodes: list[int]
 ) -> tuple[Part, np.ndarray]:
     """Lay out the part that these nodes make up. Return it with each row's pattern."""
-    records = list(map(Node._make, program.nodes[nodes].tolist()))
+    records = list(map(NodeCode._make, program.nodes[nodes].tolist()))
     cells = [cell for cell, owner in enumerate(structure.owner) if owner in nodes]
     used = [slot for node in records for slot in _slots_of(node, program)]
     slots = list(dict.fromkeys([*program.cells["slot"][cells].tolist(), *used]))

@@ -1,9 +1,13 @@
 """What is known of each cell and node in each row, and the distinct patterns of that."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from stemic.engine.program import Program
+from stemic.engine.structure import Structure, read_by_limits
 
 _MOST_KEYS = 2**61  # which can still be doubled in 64 bits
 
@@ -82,3 +86,10 @@ def _unpack(key: bytes, widths: list[int]) -> RowPattern:
         masks.append(remaining & (1 << width) - 1)
         remaining >>= width
     return RowPattern(*masks)
+
+
+def as_planned(states: RowStates, program: Program, structure: Structure) -> RowStates:
+    """Forget where a node is limited if that changes no plan, so that more rows share a pattern."""
+    gated = np.array(read_by_limits(program, structure), dtype=bool)
+    matters = gated | (program.nodes["normal"] > 0)
+    return dataclasses.replace(states, limited=states.limited & matters & ~states.absent)

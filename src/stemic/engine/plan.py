@@ -35,7 +35,7 @@ from stemic.engine.structure import (
 )
 
 _LARGEST_ENUMERATED_COUNT = 100  # past this, a count is smooth enough to treat as continuous
-_COUNT_TAIL = 10  # how far a count's sum typically runs past the largest value observed
+COUNT_TAIL = 10  # how far a count's sum typically runs past the largest value observed
 # The combinations that are affordable beside 0, 1, or more dimensions of quadrature.
 _MOST_COMBINATIONS = (4096, 512, 64)
 _COMBINATIONS_BESIDE_SAMPLING = 8  # each then needs a lattice of its own
@@ -250,7 +250,7 @@ class Planner:
         """About how many values a sum over a discrete cell visits."""
         if self._kinds[cell] == FINITE:
             return int(self.program.cells["levels"][cell])
-        return int(self.structure.largest[cell]) + _COUNT_TAIL
+        return int(self.structure.largest[cell]) + COUNT_TAIL
 
     def _combinations(self, cells: list[int]) -> int:
         return math.prod(map(self._size, cells))

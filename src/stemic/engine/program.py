@@ -63,7 +63,7 @@ class Predictor(NamedTuple):
     unit: float
 
 
-class Node(NamedTuple):
+class NodeCode(NamedTuple):
     """A conditional distribution. `NodeLayout` explains the fields that it shares."""
 
     normal: bool
@@ -152,7 +152,7 @@ def _dtype(record: type) -> np.dtype:
 
 INSTRUCTION = _dtype(Instruction)
 PREDICTOR = _dtype(Predictor)
-NODE = _dtype(Node)
+NODE = _dtype(NodeCode)
 CELL = _dtype(Cell)
 GROUP = _dtype(Group)
 PATTERN = _dtype(Pattern)
@@ -262,7 +262,7 @@ def assemble(
     *, nodes: Sequence[NodeLayout], code: np.ndarray, constants: np.ndarray, cells: np.ndarray
 ) -> Program:
     """Number the nodes' predictors and parameters."""
-    records: list[Node] = []
+    records: list[NodeCode] = []
     predictors: list[Predictor] = []
     slots: list[int] = []
     for node in nodes:
@@ -280,7 +280,7 @@ def assemble(
             slots += layout.slots
         limits = node.limits or LimitsLayout()
         records.append(
-            Node(
+            NodeCode(
                 normal=node.normal,
                 analytic=node.analytic,
                 analytic_tail=limits.analytic_tail,

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 from operator import or_
 
-from stemic.engine.program import Node, Predictor, Program
+import numpy as np
+
+from stemic.engine.program import REAL, NodeCode, Predictor, Program
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +49,7 @@ def readings(program: Program, structure: Structure) -> list[list[Reading]]:
 
     return [
         [reading(predictors[node.first_predictor + j]) for j in range(node.regressed)]
-        for node in map(Node._make, program.nodes.tolist())
+        for node in map(NodeCode._make, program.nodes.tolist())
     ]
 
 
@@ -77,3 +79,17 @@ def mask_of(members: Iterable[int]) -> int:
 
 def union(masks: Iterable[int]) -> int:
     return reduce(or_, masks, 0)
+
+
+def steep_coefficients(program: Program, structure: Structure) -> list[int]:
+    """The coefficients of continuous cells in location predictors that have no scale."""
+    continuous = mask_of(np.flatnonzero(program.cells["kind"] == REAL).tolist())
+    return [
+        parameter
+        for normal, node in zip(program.nodes["normal"], readings(program, structure), strict=True)
+        if not normal
+        for reading in node
+        if reading.predictor.location and reading.predictor.unit == 1
+        for parameter, cells in reading.columns.items()
+        if cells & continuous
+    ]

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from stemic.engine.integrator import Likelihood
+from stemic.engine.likelihood import Likelihood
 from stemic.estimation.geometry import Geometry
 
 WEAK = 0.02  # a fraction of information so small that the likelihood may have a ridge

@@ -203,7 +203,8 @@ def _convergence(solution: Solution, settings: Settings) -> Iterator[Note]:
         yield doubt(
             "not converged",
             "The fit did not converge, and may have no finite maximum.",
-            "Simplify the model, or hold an MNAR coefficient with fixed=.",
+            f"The climb ended because {solution.stop}. Simplify the model, or hold an MNAR "
+            "coefficient with fixed=.",
         )
     else:
         yield doubt(

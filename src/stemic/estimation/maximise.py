@@ -8,7 +8,7 @@ import numpy as np
 
 from stemic.core.errors import StemicError, check_count, counted
 from stemic.core.seeds import kernel_seed
-from stemic.engine.integrator import Likelihood
+from stemic.engine.likelihood import Likelihood
 from stemic.engine.program import FIRST_LATTICE
 from stemic.estimation.curvature import Curvature, Spread
 from stemic.estimation.geometry import Geometry
@@ -85,6 +85,7 @@ class Solution:
     others: tuple[LowerPeak, ...]  # the highest first
     beyond: HigherLimit | None
     starts: Starts | None = None  # of a model with latent columns
+    stop: str = ""  # why the climb ended
 
 
 def maximise(
@@ -141,6 +142,7 @@ def maximise(
         others=tuple(LowerPeak(peak.value, peak.theta) for peak in peaks[1:] if peak.converged),
         beyond=higher_limit(binding, peaks[0], selection, objective.seed) if selection else None,
         starts=starts,
+        stop=estimate.stop.value,
     )
     # The climb needs less precision than the value that is reported.
     if settings.tolerance / 2 < solution.likelihood.error < np.inf:
@@ -156,7 +158,7 @@ def _at_peak(
     rng: np.random.Generator,
 ) -> tuple[Objective, Run]:
     """The integration rules and the chain must belong to the peak that is reported."""
-    objective = dataclasses.replace(objective, levels=binding.problem.new_levels())
+    objective = objective.afresh()
     objective.evaluate(peak.theta, order=0)
     return objective, _run_chain(binding, settings, rng, peak.theta)
 

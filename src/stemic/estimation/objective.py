@@ -1,10 +1,11 @@
 """The function that Newton's method maximises: the integrated log-likelihood."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.engine.integrator import Likelihood
+from stemic.engine.likelihood import Likelihood
 from stemic.engine.program import REPLICATES
 from stemic.estimation.curvature import Curvature
 from stemic.estimation.geometry import Geometry
@@ -84,6 +85,10 @@ class Objective:
         if not np.isfinite(likelihood.value + likelihood.score.sum() + likelihood.observed.sum()):
             value = -np.inf
         return Point(theta=theta, likelihood=likelihood, value=value, score=score)
+
+    def afresh(self) -> "Objective":
+        """The same objective, without the fine rules that some other peak needed."""
+        return dataclasses.replace(self, levels=self.geometry.problem.new_levels())
 
     def curvature(self, point: Point) -> Curvature:
         """Return the information at a point that was evaluated to order 2."""

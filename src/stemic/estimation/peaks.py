@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemic.engine.integrator import Likelihood
+from stemic.engine.likelihood import Likelihood
 from stemic.estimation.geometry import Geometry
 from stemic.estimation.newton import Maximum, climb
 from stemic.estimation.objective import STEEP, Objective
@@ -137,7 +137,7 @@ def _starts(positions: list[int]) -> list[tuple[int, float]]:
 
 def _with_peak_from(start: np.ndarray, peaks: list[Maximum], objective: Objective) -> list[Maximum]:
     """Climb from a start, and add where it ends to the peaks unless it is among them."""
-    objective = dataclasses.replace(objective, levels=objective.geometry.problem.new_levels())
+    objective = objective.afresh()
 
     def is_futile(theta: np.ndarray, value: float) -> bool:
         if peaks and objective.diverges(theta) and value < peaks[0].value - _HOPELESS_GAP:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,6 @@ from stemic.estimation.curvature import Spread
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.migrations import MIGRATIONS, Document
 from stemic.estimation.sandwich import Sandwich
-from stemic.families.registry import Family
 from stemic.io.write import write_text
 from stemic.model.frames import Schema
 from stemic.model.graph import make_model
@@ -25,7 +24,7 @@ from stemic.model.survey import SurveyDesign
 
 FORMAT = "stemic fit"
 VERSION = 2
-_ROUND_TRIP = 1e-6  # the relative error that rescaling the estimates again may leave
+ROUND_TRIP = 1e-6  # the relative error that rescaling the estimates again may leave
 _SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "llf": float,
     "llf_se": float,
@@ -87,7 +86,7 @@ def load(path: str | os.PathLike[str]) -> Fitted:
             f"versions up to {VERSION}. Upgrade stemic."
         )
     try:
-        return from_document(document, {})
+        return _from_document(document)
     except StemicError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, SyntaxError) as e:
@@ -96,11 +95,11 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         ) from None
 
 
-def from_document(document: Document, own_families: Mapping[str, Family]) -> Fitted:
-    """Rebuild a fit. A family that is not among `own_families` must be registered."""
+def _from_document(document: Document) -> Fitted:
+    """Rebuild a fit. A family of the user's own must be registered."""
     while document["version"] != VERSION:
         document = MIGRATIONS[document["version"]](document)
-    layout = _layout(document, own_families)
+    layout = _layout(document)
     parameters = layout.parameters
     fit = Fitted(
         layout=layout,
@@ -113,18 +112,15 @@ def from_document(document: Document, own_families: Mapping[str, Family]) -> Fit
     if [(node, term) for node, term, _ in document["params"]] != list(fit.params.index):
         raise ValueError("its parameters' names contradict its model and levels")
     listed = [value for _, _, value in document["params"]]
-    if not np.allclose(fit.params, listed, rtol=_ROUND_TRIP, atol=np.finfo(float).tiny):
+    if not np.allclose(fit.params, listed, rtol=ROUND_TRIP, atol=np.finfo(float).tiny):
         raise ValueError("its estimates contradict each other")
     if not np.isfinite(fit.spread.root).all():
         raise ValueError("its covariance is not finite")
     return fit
 
 
-def _layout(document: Document, own_families: Mapping[str, Family]) -> Layout:
-    nodes = [
-        declare(own_families.get(n["family"], n["family"]), n["formula"], **n["options"])
-        for n in document["nodes"]
-    ]
+def _layout(document: Document) -> Layout:
+    nodes = [declare(n["family"], n["formula"], **n["options"]) for n in document["nodes"]]
     statistics = {(kind, _as_tuples(of)): value for kind, of, value in document["statistics"]}
     fixed = {(node, term): value for node, term, value in document["fixed"]}
     return restore(make_model(*nodes), Schema(dict(document["levels"]), statistics), fixed)

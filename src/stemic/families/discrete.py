@@ -26,7 +26,8 @@ def _probit(y: float, event: float, u: Any, n: int, order: int, out: Any) -> flo
     value = log_ndtr(x)
     if order:
         mills = math.exp(-0.5 * x * x - HALF_LOG_2PI - value)
-        out[0], out[1] = sign * mills, -mills * (x + mills)
+        out[0] = sign * mills
+        out[1] = -mills * (x + mills)
     return value
 
 
@@ -103,7 +104,8 @@ def _ordinal(y: float, event: float, u: Any, n: int, order: int, out: Any) -> fl
 def _poisson(y: float, event: float, u: Any, n: int, order: int, out: Any) -> float:
     mean = math.exp(u[0])
     if order:
-        out[0], out[1] = y - mean, -mean
+        out[0] = y - mean
+        out[1] = -mean
     return y * u[0] - mean - math.lgamma(y + 1)
 
 

@@ -11,9 +11,11 @@ from scipy.special import cython_special
 def _from_scipy(name: str, arguments: int) -> Any:
     """Link to a function by a symbol, since code that held its address could not be cached."""
     capsule_name = ctypes.pythonapi["PyCapsule_GetName"]
-    capsule_name.restype, capsule_name.argtypes = ctypes.c_char_p, [ctypes.py_object]
+    capsule_name.restype = ctypes.c_char_p
+    capsule_name.argtypes = [ctypes.py_object]
     pointer = ctypes.pythonapi["PyCapsule_GetPointer"]
-    pointer.restype, pointer.argtypes = ctypes.c_void_p, [ctypes.py_object, ctypes.c_char_p]
+    pointer.restype = ctypes.c_void_p
+    pointer.argtypes = [ctypes.py_object, ctypes.c_char_p]
     wanted = f"double ({'double, ' * arguments}int __pyx_skip_dispatch)".encode()
     # A function of several types is exported once for each, under a numbered name.
     spellings = (name, f"__pyx_fuse_0{name}", f"__pyx_fuse_1{name}")

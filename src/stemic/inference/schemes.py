@@ -100,7 +100,7 @@ def fit_complete(
     for name, values in design.values.items():
         refuse(name, np.isnan(values), values, "missing", "Impute them with st.impute or st.infer.")
     return _single(
-        run_regression(design, np.arange(len(data)), {}),
+        run_regression(design, np.arange(len(frame)), {}),
         method="complete",
         title=f"Regression on {counted(units.count(units.weights > 0), 'row')}",
         alpha=alpha,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import counted, quoted
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.core.notes import Note, doubt, doubt_if
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.numerals import OTHER_MARK, is_grouped, to_number
@@ -154,7 +155,7 @@ def _spread(values: list[Any], places: np.ndarray) -> Any:
         elif not gaps:
             dtype = "int64"
         else:
-            dtype = "Int64" if largest > 2**53 else "float64"  # a float would round it
+            dtype = "Int64" if largest > EXACT_IN_FLOAT else "float64"  # a float would round it
     elif kinds <= {int, float}:
         dtype = "float64"
     if dtype is None:

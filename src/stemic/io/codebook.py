@@ -14,7 +14,7 @@ from stemic.io.dates import Clock, to_times
 
 
 @dataclass(frozen=True, kw_only=True)
-class Declaration:
+class CodebookEntry:
     """What a file says of one column."""
 
     labels: Mapping[Any, str] = field(default_factory=dict)
@@ -40,7 +40,7 @@ class Codebook:
         self._labelled: list[str] = []
         self._partly_labelled: list[str] = []
 
-    def apply(self, name: str, column: pd.Series, declaration: Declaration) -> pd.Series:
+    def apply(self, name: str, column: pd.Series, declaration: CodebookEntry) -> pd.Series:
         # Codes are declared as they are stored, so they go before numbers become dates or levels.
         declared = declaration.is_missing(column)
         if declared.any():
@@ -82,7 +82,7 @@ class Codebook:
             self._notes.append(remark("partly labelled", finding, advice))
 
 
-def _labels_of_values(declaration: Declaration, codes: set[Any]) -> dict[Any, str]:
+def _labels_of_values(declaration: CodebookEntry, codes: set[Any]) -> dict[Any, str]:
     """Return the labels of the codes that are not missing, in code order and all different."""
     values = pd.Series(sorted(declaration.labels.keys() - codes))
     values = values[~declaration.is_missing(values)].tolist()

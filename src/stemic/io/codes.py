@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, listing, nearest
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.core.notes import Note, remark
 from stemic.io.numerals import to_number
 
@@ -50,7 +51,7 @@ class Codes:
         if not coded.any():
             return column
         self.count(name, coded.sum())
-        if column.dtype == "int64" and column.abs().max() > 2**53:
+        if column.dtype == "int64" and column.abs().max() > EXACT_IN_FLOAT:
             column = column.astype("Int64")
         return column.mask(coded)
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.core.notes import Note, doubt, remark
 from stemic.io.codes import MISSING_WORDS, Codes
 from stemic.io.dialect import NO_DELIMITER, find_delimiter, records
@@ -136,7 +137,9 @@ def _parse(body: str, delimiter: str, mark: str, width: int) -> pd.DataFrame:
 
 def _may_be_rounded(column: pd.Series) -> bool:
     """Find whole numbers that a gap has turned into floats too coarse to hold them."""
-    return column.dtype == "float64" and column.hasnans and 2**53 <= column.abs().max() < 1e30
+    return (
+        column.dtype == "float64" and column.hasnans and EXACT_IN_FLOAT <= column.abs().max() < 1e30
+    )
 
 
 def _parse_even(body: str, delimiter: str, mark: str, width: int) -> pd.DataFrame | None:

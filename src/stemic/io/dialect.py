@@ -13,6 +13,7 @@ from stemic.io.layout import SAMPLE_ROWS
 from stemic.io.numerals import is_number
 
 NO_DELIMITER = "\x1f"  # stands in for a file of one column
+_EVEN_ENOUGH = 0.6  # the evenness of lines, split at spaces, above which spaces separate cells
 
 
 def records(text: str, delimiter: str) -> Any:
@@ -31,7 +32,7 @@ def find_delimiter(text: str, suffix: str) -> str:
         scores[","] = 0
     best = max(scores.values())
     if not best:
-        spaced = suffix not in (".csv", ".tsv") and _evenness(_sample(text, " ")) > 0.6
+        spaced = suffix not in (".csv", ".tsv") and _evenness(_sample(text, " ")) > _EVEN_ENOUGH
         return " " if spaced else NO_DELIMITER
     tied = [delimiter for delimiter, score in scores.items() if score == best]
     # The right delimiter leaves cells that are numbers, where a wrong one leaves fragments.

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from stemic.core.errors import StemicError, nearest, quoted
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.core.notes import Note, doubt, remark
 from stemic.io.codes import Codes
 from stemic.io.extras import require
@@ -152,7 +153,7 @@ def _xls_rows(path: Path, sheet: str | int | None, notes: list[Note]) -> Rows:
                 return bool(cell.value)
             if cell.ctype == xlrd.XL_CELL_ERROR:
                 return xlrd.error_text_from_code[cell.value]
-            if cell.ctype == xlrd.XL_CELL_NUMBER and abs(cell.value) < 2**53:
+            if cell.ctype == xlrd.XL_CELL_NUMBER and abs(cell.value) < EXACT_IN_FLOAT:
                 return int(cell.value) if cell.value.is_integer() else cell.value
             return cell.value
 

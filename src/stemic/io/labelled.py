@@ -7,7 +7,7 @@ import pandas as pd
 
 from stemic.core.errors import StemicError
 from stemic.core.notes import Note
-from stemic.io.codebook import Codebook, Declaration
+from stemic.io.codebook import Codebook, CodebookEntry
 from stemic.io.codes import Codes
 from stemic.io.dates import clock_of
 from stemic.io.extras import require
@@ -62,18 +62,18 @@ def _without_blanks(text: pd.Series) -> pd.Series:
     return text.mask(text.astype(str).str.strip() == "")
 
 
-def _of_text(name: str, metadata: Any) -> Declaration:
+def _of_text(name: str, metadata: Any) -> CodebookEntry:
     labels = metadata.variable_value_labels.get(name, {})
-    return Declaration(
+    return CodebookEntry(
         labels={value: label for value, label in labels.items() if isinstance(value, str)},
         missing_values=[span["lo"] for span in metadata.missing_ranges.get(name, [])],
         ordered=metadata.variable_measure.get(name) == "ordinal",
     )
 
 
-def _of_numbers(name: str, metadata: Any, package: str) -> Declaration:
+def _of_numbers(name: str, metadata: Any, package: str) -> CodebookEntry:
     labels = metadata.variable_value_labels.get(name, {})
-    return Declaration(
+    return CodebookEntry(
         # Among numbers, text stands for one of the missing values .a to .z.
         labels={value: label for value, label in labels.items() if not isinstance(value, str)},
         missing_values=metadata.missing_user_values.get(name, []),

@@ -15,7 +15,8 @@ _SPELLING = str.maketrans(
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
-    point, gap = re.escape(mark), f"[{OTHER_MARK[mark]} ']"
+    point = re.escape(mark)
+    gap = f"[{OTHER_MARK[mark]} ']"
     plain = rf"(?:\d+{point}?\d*|{point}\d+)(?:e[+-]?\d+)?|inf|infinity"
     # Groups of two are the Indian style, 12,34,567. With spaces they are telephone numbers.
     groups = rf"[1-9]\d{{0,2}}(?P<gap>{gap})(?:\d{{3}}(?P=gap)|\d\d,)*\d{{3}}(?:{point}\d*)?"

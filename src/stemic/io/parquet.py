@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from stemic.core.errors import quoted
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.core.notes import Note, remark
 from stemic.io.codes import Codes
 from stemic.io.extras import require
@@ -22,7 +23,7 @@ def read_parquet(path: Path, codes: Codes, notes: list[Note]) -> pd.DataFrame:
         stored = table[name]
         # A gap turns whole numbers into floats, which round the long ones.
         rounded = str(stored.type) == "int64" and frame[name].dtype == "float64"
-        if rounded and frame[name].abs().max() >= 2**53:
+        if rounded and frame[name].abs().max() >= EXACT_IN_FLOAT:
             frame[name] = pd.array(stored.to_pylist(), dtype="Int64")
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)

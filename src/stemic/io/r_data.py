@@ -9,7 +9,7 @@ import pandas as pd
 
 from stemic.core.errors import StemicError, listing, nearest, quoted
 from stemic.core.notes import Note, doubt, remark
-from stemic.io.codebook import Codebook, Declaration
+from stemic.io.codebook import Codebook, CodebookEntry
 from stemic.io.codes import Codes
 from stemic.io.dates import DAY, Clock
 from stemic.io.formats import name_or_position
@@ -147,7 +147,7 @@ def _split_matrix(name: str, vector: RObject, cells: pd.Series) -> Iterator[tupl
         yield f"{name}.{label}", cells.iloc[at * height : (at + 1) * height].reset_index(drop=True)
 
 
-def _declaration(vector: RObject) -> Declaration:
+def _declaration(vector: RObject) -> CodebookEntry:
     """Read a vector's class, and the labels and codes that haven gives it."""
     labels = {}
     if "labels" in vector.attributes and "factor" not in vector.classes:
@@ -155,7 +155,7 @@ def _declaration(vector: RObject) -> Declaration:
         pairs = zip(labelled.cells(), labelled.attribute("names"), strict=False)
         labels = {value: label for value, label in pairs if not pd.isna(value)}
     span = vector.attribute("na_range")
-    return Declaration(
+    return CodebookEntry(
         labels=labels,
         missing_values=vector.attribute("na_values"),
         missing_ranges=[(span[0], span[1])] if span else [],

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stemic.core.errors import StemicError
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.io.extras import require
 
 MAX_ROWS = 1_048_575
@@ -62,7 +63,7 @@ def _content(value: Any) -> tuple[Any, str | None]:
     if isinstance(value, bool | np.bool_):
         return bool(value), None
     if isinstance(value, numbers.Integral):
-        return str(value), "n" if abs(int(value)) <= 2**53 else "s"
+        return str(value), "n" if abs(int(value)) <= EXACT_IN_FLOAT else "s"
     if isinstance(value, numbers.Real | decimal.Decimal):
         # openpyxl would print 16 digits, and a double needs up to 17.
         return repr(float(value)), "n" if math.isfinite(value) else "s"

@@ -75,15 +75,15 @@ def check_frame_target(path: PathLike, inputs: Inputs = ()) -> Path:
     return target
 
 
-def write_text(path: PathLike, text: str, inputs: Inputs = ()) -> None:
+def write_text(path: PathLike, text: str) -> None:
     """Write text as UTF-8."""
-    with _whole(check_target(path, inputs)) as stream:
+    with _whole(check_target(path)) as stream:
         stream.write(text.encode())
 
 
-def write_frame(path: PathLike, frame: pd.DataFrame, inputs: Inputs = ()) -> None:
+def write_frame(path: PathLike, frame: pd.DataFrame) -> None:
     """Write a frame without its index, as .csv, .tsv, .xlsx or .parquet."""
-    target = check_frame_target(path, inputs)
+    target = check_frame_target(path)
     suffix = target.suffix.lower()
     with _whole(target) as stream:
         check_names(map(str, frame.columns))

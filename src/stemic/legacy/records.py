@@ -10,7 +10,7 @@ from stemic.choice.ranking import Ranked
 from stemic.choice.search import SearchPath
 from stemic.core.handle import record_of
 from stemic.core.notes import Note, as_note, doubt, warn_of_doubts
-from stemic.engine.integrator import Likelihood
+from stemic.engine.likelihood import Likelihood
 from stemic.estimation.curvature import Spread
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.migrations import MIGRATIONS, formula_of_version_1

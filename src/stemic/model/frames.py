@@ -11,13 +11,13 @@ import pandas as pd
 from pandas.api import types
 
 from stemic.core.errors import StemicError, counted, nearest, quoted
+from stemic.core.linear_algebra import EXACT_IN_FLOAT
 from stemic.core.notes import Note, remark
 from stemic.formula.expressions import Expression
 from stemic.model.typed_limits import is_typed_limit, remedy_for_typed_limits
 
 MAX_LEVELS = 200
 _MOST_NUMBERED_LEVELS = 10  # beside "<5" or the like, in what could still be a category
-_EXACT_IN_FLOAT = 2**53
 
 # One float array for each column: its numbers, or the positions of its text levels. NaN is missing.
 Values = dict[str, np.ndarray]
@@ -99,7 +99,7 @@ def _from_polars(column: Any, polars: ModuleType) -> pd.Series:
         return pd.Series(column.to_list(), dtype="category")
     if dtype == polars.Boolean:
         return pd.Series(column.to_list(), dtype="boolean" if column.null_count() else bool)
-    if dtype.is_integer() and max(column.max() or 0, -(column.min() or 0)) > _EXACT_IN_FLOAT:
+    if dtype.is_integer() and max(column.max() or 0, -(column.min() or 0)) > EXACT_IN_FLOAT:
         return pd.Series(pd.array(column.to_list()))
     if dtype.is_integer() or dtype.is_float():
         return pd.Series(column.to_numpy(), copy=True)

@@ -12,8 +12,8 @@ from stemic.model.limits import read_limits
 from stemic.model.specification import NodeSpec
 from stemic.model.transformation import Transformation, learn_normal_scores
 
-_FEWEST_VALUES = 3  # through two, the map would be a straight line
-_APART = 0.5  # the score by which a mass outside the support is set off from the nearest amount
+LEAST_FOR_SCORES = 3  # through two, the map would be a straight line
+MASS_APART = 0.5  # the score by which a mass outside the support is set off from the nearest amount
 
 
 def learn_scores_of_node(
@@ -50,10 +50,10 @@ def _support(node: NodeSpec, amounts: np.ndarray) -> tuple[float, float]:
 
 
 def _check_enough(name: str, values: np.ndarray) -> None:
-    if len(np.unique(values)) < _FEWEST_VALUES:
+    if len(np.unique(values)) < LEAST_FOR_SCORES:
         raise StemicError(
-            f"Column {name!r} has fewer than {_FEWEST_VALUES} distinct values, too few for normal "
-            "scores. Treat it as a category."
+            f"Column {name!r} has fewer than {LEAST_FOR_SCORES} distinct values, too few for "
+            "normal scores. Treat it as a category."
         )
 
 
@@ -74,7 +74,7 @@ def scores_term(name: str, values: Values, schema: Schema) -> Expression:
     term = transformation.forward(column)
     for mass in schema.statistics.get(("masses", column), ()):
         score = transformation.to_link(np.array(mass)).clip(
-            heights[0] - _APART, heights[-1] + _APART
+            heights[0] - MASS_APART, heights[-1] + MASS_APART
         )
         term = ("if", ("eq", column, constant(mass)), constant(float(score)), term)
     return term

@@ -15,7 +15,7 @@ Spline = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]  # knots
 
 _KNOT_COUNTS = (3, 4, 5, 7, 9, 12, 16, 24)
 _MOST_SCORED = 5_000  # distinct values on which the number of knots is chosen
-# This share of the range past the greatest value, the score is higher by at least that much. A
+# This share of the range past the last value, the score is further out by at least that much. A
 # normal column of 400 values, whose range is six deviations, meets that unaided.
 _FAR = 0.25
 _SCORE_TO_FAR = 1.5
@@ -35,9 +35,10 @@ class Transformation:
     def degrees_of_freedom(self) -> int:
         """Two of the knots' heights only repeat a location and a scale. Their number costs one.
 
-        The knot in an open upper tail is not learnt.
+        The knot in an open tail is not learnt.
         """
-        return 0 if self.spline is None else len(self.spline[0]) - 1 - math.isinf(self.upper)
+        open_tails = math.isinf(self.lower) + math.isinf(self.upper)
+        return 0 if self.spline is None else len(self.spline[0]) - 1 - open_tails
 
     def forward(self, column: Expression) -> Expression:
         opened = self._opened(column)
@@ -147,15 +148,17 @@ def learn_normal_scores(
 
     splines = [_through_quantiles(opened, shares, count) for count in _KNOT_COUNTS]
     spline = min(splines, key=bic)
+    reach = _FAR * (distinct[-1] - distinct[0])
+    far = Transformation(*ends).to_link(distinct[[0, -1]] + [-reach, reach]).tolist()
+    if math.isinf(ends[0]):
+        spline = _mirrored(_with_short_tail(_mirrored(spline), -far[0], beyond[0] > 0))
     if math.isinf(ends[1]):
-        far = distinct[-1] + _FAR * (distinct[-1] - distinct[0])
-        opened_far = float(Transformation(*ends).to_link(np.array(far)))
-        spline = _with_short_tail(spline, opened_far, is_censored=beyond[1] > 0)
+        spline = _with_short_tail(spline, far[1], beyond[1] > 0)
     return Transformation(*ends, spline)
 
 
 def _with_short_tail(spline: Spline, far: float, is_censored: bool) -> Spline:
-    """Add a knot past the values, since a line on the log scale would run to wild ones.
+    """Add a knot past the values, since a line, above all on the log scale, runs to wild ones.
 
     The line stays if some values are known to lie out there.
     """
@@ -163,6 +166,11 @@ def _with_short_tail(spline: Spline, far: float, is_censored: bool) -> Spline:
     secant = max(slopes[-1], 0 if is_censored else _SCORE_TO_FAR / (far - knots[-1]))
     height = heights[-1] + secant * (far - knots[-1])
     return (*knots, far), (*heights, height), (*slopes, secant**2 / slopes[-1])
+
+
+def _mirrored(spline: Spline) -> Spline:
+    knots, heights, slopes = (table[::-1] for table in spline)
+    return tuple(-knot for knot in knots), tuple(-height for height in heights), slopes
 
 
 def _open_ends(distinct: np.ndarray, lower: float, upper: float) -> tuple[float, float]:

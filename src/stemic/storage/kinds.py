@@ -10,7 +10,7 @@ from stemic.choice.ranking import Ranked
 from stemic.choice.search import SearchPath
 from stemic.core.stored import Fields, StoredForm, field_by_field, reduce_to_record, register
 from stemic.core.text import Summary
-from stemic.engine.integrator import Likelihood
+from stemic.engine.likelihood import Likelihood
 from stemic.estimation.curvature import Spread
 from stemic.estimation.latent.search import Starts
 from stemic.estimation.peaks import HigherLimit, LowerPeak

@@ -13,6 +13,7 @@ from stemic.core.stored import Fields, StoredForm, fields_of, from_fields
 from stemic.estimation.fitted import Fitted
 from stemic.estimation.geometry import Geometry
 from stemic.estimation.maximise import Solution
+from stemic.estimation.saved_form import ROUND_TRIP
 from stemic.families.custom import UsersDensity, restore_density
 from stemic.families.registry import Family
 from stemic.imputation.completed_sets import CompletedSets
@@ -23,8 +24,6 @@ from stemic.model.graph import ModelSpec, make_model
 from stemic.model.layout import Layout, restore
 from stemic.model.reading import read_dataset
 from stemic.model.specification import Declaration, NodeSpec, declare
-
-_ROUND_TRIP = 1e-6  # the relative error that rescaling the estimates again may leave
 
 
 def _write_own_family(family: Family) -> Fields:
@@ -101,7 +100,7 @@ def _check_scale(layout: Layout, theta: np.ndarray, estimates: np.ndarray) -> No
     """The engine's parameters must mean what they meant when they were stored."""
     parameters = layout.parameters
     agree = theta.shape == parameters.start.shape and np.allclose(
-        parameters.to_user(theta), estimates, rtol=_ROUND_TRIP, atol=0, equal_nan=True
+        parameters.to_user(theta), estimates, rtol=ROUND_TRIP, atol=0, equal_nan=True
     )
     if not agree:
         raise StemicError(

@@ -13,7 +13,7 @@ Mark as `on_demand` whatever only some models need, and any large function with 
 It then adds nothing to the wait of a model that does not reach it.
 """
 
-from stemic.core.compilation.arguments import Reference, standard_layout
+from stemic.core.compilation.arguments import ByAddress, standard_layout
 from stemic.core.compilation.decorators import (
     kernel,
     leaf,
@@ -26,7 +26,7 @@ from stemic.core.compilation.decorators import (
 )
 
 __all__ = [
-    "Reference",
+    "ByAddress",
     "kernel",
     "leaf",
     "lean_kernel",

@@ -42,7 +42,7 @@ def standard_layout(value: Any) -> Any:
 
     An array that a kernel fills must have the standard layout already, as a new one does.
     """
-    if type(value) in (int, Reference, bool, float):  # most are, and this runs at every call
+    if type(value) in (int, ByAddress, bool, float):  # most are, and this runs at every call
         return value
     if isinstance(value, np.ndarray):
         dtype = value.dtype
@@ -55,15 +55,15 @@ def standard_layout(value: Any) -> Any:
         rebuild = getattr(value, "_make", tuple)
         return rebuild(map(standard_layout, value))
     if dataclasses.is_dataclass(value):
-        return Reference(value)
+        return ByAddress(value)
     return value
 
 
-class Reference(Generic[Target]):
+class ByAddress(Generic[Target]):
     """A dataclass of arrays, numbers and such dataclasses, laid out for kernels.
 
     A kernel reads its fields as Python would, and shares its arrays. It may assign to a number,
-    which Python does not see. Make a Reference yourself to pass one dataclass many times.
+    which Python does not see. Make a ByAddress yourself to pass one dataclass many times.
     """
 
     def __init__(self, target: Target) -> None:
@@ -75,7 +75,7 @@ class Reference(Generic[Target]):
         self.address = self._words.ctypes.data
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Reference, (self.target,)  # addresses mean nothing to a copy
+        return ByAddress, (self.target,)  # addresses mean nothing to a copy
 
     def _lay_out(self, record: Any, words: list[int]) -> tuple[Any, ...]:
         """Append a record's words, and return its class with each field's name, kind and offset.
@@ -106,7 +106,7 @@ class Reference(Generic[Target]):
 
 
 class ReferenceType(types.Type):
-    """The type of a `Reference` in compiled code: a pointer to its words."""
+    """The type of a `ByAddress` in compiled code: a pointer to its words."""
 
     def __init__(self, name: str, fields: dict[str, tuple[Any, int]]) -> None:
         self.fields = fields

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.compilation import Reference
+from stemic.core.compilation import ByAddress
 from stemic.engine.chain import Chain
 from stemic.engine.clusters.sharing import membership_of, placement_of
 from stemic.engine.integrator import Problem
@@ -53,7 +53,7 @@ class ClusteredChain(Chain):
         membership = membership_of(cluster, frequencies > 0)
         is_present = np.bincount(cluster, minlength=len(sample.weights)) > 0
         self._blocks = [
-            Reference(
+            ByAddress(
                 SharedBlock(
                     table=self.sample.table,
                     pattern=self.sample.pattern,

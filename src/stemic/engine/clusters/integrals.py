@@ -8,12 +8,12 @@ import numpy as np
 from stemic.engine.clusters import rules
 from stemic.engine.clusters.integrand import Integrand, Places
 from stemic.engine.clusters.modes import Modes
+from stemic.engine.kernels.louis import NEGLIGIBLE_WEIGHT
+from stemic.engine.kernels.quadrature import HERMITE_CONVERGENCE
 from stemic.engine.program import FIRST_LATTICE
 
 _MOST_POINTS = 2**16  # held at once, each with a score
-_NEGLIGIBLE_WEIGHT = 1e-12  # even 100,000 such points hold only 1e-7 of an integral
 # Each Gauss-Hermite rule's error is at best about this power of the error of the one before.
-_HERMITE_CONVERGENCE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,7 +50,7 @@ def gaussian_integrals(modes: Modes, members: np.ndarray, order: int) -> Iterato
         log_value = np.logaddexp.reduce(log_mass, axis=1)
         which, part = np.nonzero(np.isfinite(log_mass))
         shares = np.outer(np.exp(log_mass[which, part] - log_value[which]), weights).ravel()
-        kept = abs(shares) > _NEGLIGIBLE_WEIGHT
+        kept = abs(shares) > NEGLIGIBLE_WEIGHT
         yield Integrals(
             members=chosen,
             log_value=log_value,
@@ -143,7 +143,7 @@ def _by_hermite(
             change = np.nan_to_num(terms.log_sums - last, posinf=1.0, neginf=1.0)
             earlier_change = np.nan_to_num(last - earlier, posinf=1.0, neginf=1.0)
         # Two rules can agree by chance, though the one before is far off.
-        size = np.maximum(abs(change), abs(earlier_change) ** _HERMITE_CONVERGENCE)
+        size = np.maximum(abs(change), abs(earlier_change) ** HERMITE_CONVERGENCE)
         error = np.copysign(size, change)
     return _Sums(replicates=[terms], log_value=terms.log_sums, error=error)
 
@@ -174,7 +174,7 @@ def _finished(sums: _Sums, chosen: np.ndarray, done: np.ndarray, is_lattice: boo
     log_terms = np.concatenate([terms.log_terms for terms in sums.replicates])
     with np.errstate(invalid="ignore"):
         shares = np.exp(log_terms - sums.log_value[owner]) / len(sums.replicates)
-    kept = done[owner] & (shares > _NEGLIGIBLE_WEIGHT)
+    kept = done[owner] & (shares > NEGLIGIBLE_WEIGHT)
     places = Places(
         member=chosen[owner],
         part=np.concatenate([terms.places.part for terms in sums.replicates]),

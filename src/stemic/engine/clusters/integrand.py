@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemic.core.compilation import Reference
+from stemic.core.compilation import ByAddress
 from stemic.engine.clusters.sharing import Batch
 from stemic.engine.kernels.clusters import Membership, Points, integrate_clusters
 from stemic.engine.kernels.likelihood import Evaluation
@@ -60,14 +60,14 @@ class Integrand:
     def __init__(
         self,
         batch: Batch,
-        state: Reference[State],
-        membership: Reference[Membership],
+        state: ByAddress[State],
+        membership: ByAddress[Membership],
         evaluation: Evaluation,
     ) -> None:
         self.batch = batch
         self._state = state
         self._evaluation = evaluation
-        self._references = (Reference(evaluation), membership, Reference(batch.placement))
+        self._references = (ByAddress(evaluation), membership, ByAddress(batch.placement))
         largest = np.diff(membership.target.starts)[batch.clusters].max()
         self._points_per_call = max(_ROWS_PER_CALL // max(int(largest), 1), 1)
 
@@ -96,7 +96,7 @@ class Integrand:
             scores=np.zeros((count if derivatives.order else 0, len(derivatives.score))),
             expectation=expectation,
         )
-        reference = Reference(points)
+        reference = ByAddress(points)
         for start in range(0, count, self._points_per_call):
             span = (start, min(start + self._points_per_call, count))
             integrate_clusters(self._state, *self._references, reference, span)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemic.engine.clusters.integrand import Integrand, Places, places_of
+from stemic.engine.kernels.proposal import LEAST_CURVATURE, LONGEST_STEP
 from stemic.families.special import HALF_LOG_2PI
 
 # Differences span half a standard deviation: exact for a normal curve, and otherwise a fit to the
@@ -14,11 +15,9 @@ _DIFFERENCE_STEP = 0.5
 _FIRST_DEVIATION = 0.5
 # The search may be rough: a poor approximation costs points, but adds no bias.
 _MOST_STEPS = 40
-_LONGEST_STEP = 3.0  # in a standardised cell, beyond which a quadratic is not to be trusted
 _TOLERABLE_FALL = 0.5  # wide differences lead to the mean, which may lie so far below the mode
 _SETTLED_STEP = 0.2  # standard deviations
 _SETTLED_LOG_RATIO = 0.4  # of a standard deviation to the one before
-_LEAST_CURVATURE = 0.04  # so that no approximation is wider than 5 standard deviations
 _ROUNDING_OF_CURVATURE = 1e-12  # which takes its place where the curve is exactly normal
 _AS_GOOD_AS_IMPOSSIBLE = 1e100  # minus a log-density, whose differences could overflow
 _NEGLIGIBLE_PART = 25.0  # so far below the largest in log mass, a part holds 1e-11 of the integral
@@ -148,7 +147,7 @@ def _newton_step(values: np.ndarray, root: np.ndarray, gaussian: bool) -> _Step:
     inverse = np.linalg.inv(root)
     gradient = (gradient[:, None] @ inverse)[:, 0]
     eigenvalues, axes = np.linalg.eigh(inverse.swapaxes(1, 2) @ curvature @ inverse)
-    least = _ROUNDING_OF_CURVATURE if gaussian else _LEAST_CURVATURE
+    least = _ROUNDING_OF_CURVATURE if gaussian else LEAST_CURVATURE
     # A floor in proportion to the largest keeps the covariance positive definite in rounding.
     largest = abs(eigenvalues).max(axis=1, keepdims=True, initial=0.0)
     eigenvalues = np.maximum(abs(eigenvalues), np.maximum(least, _ROUNDING_OF_CURVATURE * largest))
@@ -160,5 +159,5 @@ def _newton_step(values: np.ndarray, root: np.ndarray, gaussian: bool) -> _Step:
         return _Step(change=change, root=new_root, gain=gain, settled=np.ones(len(gain), bool))
     rescaling = abs(_log_diagonal(new_root) - _log_diagonal(root)).max(axis=1, initial=0.0)
     settled = (2 * gain < _SETTLED_STEP**2) & (rescaling < _SETTLED_LOG_RATIO)
-    longest = abs(change).max(axis=1, keepdims=True, initial=_LONGEST_STEP)
-    return _Step(change=change * _LONGEST_STEP / longest, root=new_root, gain=gain, settled=settled)
+    longest = abs(change).max(axis=1, keepdims=True, initial=LONGEST_STEP)
+    return _Step(change=change * LONGEST_STEP / longest, root=new_root, gain=gain, settled=settled)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stemic.core.compilation import Reference, standard_layout
+from stemic.core.compilation import ByAddress, standard_layout
 from stemic.engine.chain import Chain
 from stemic.engine.clusters import rules
 from stemic.engine.clusters.chain import ClusteredChain, ClusteredRows
@@ -22,17 +22,17 @@ from stemic.engine.clusters.sharing import (
     shared_cells,
 )
 from stemic.engine.clusters.sums import Sums
-from stemic.engine.integrator import Likelihood, Problem, symmetric, total_error
+from stemic.engine.integrator import LEAST_HERMITE_TOLERANCE, Problem
 from stemic.engine.kernels.clusters import place_in_rows
 from stemic.engine.kernels.draws import draw_rows
 from stemic.engine.kernels.likelihood import Evaluation
 from stemic.engine.kernels.state import State
+from stemic.engine.likelihood import Likelihood, symmetric, total_error
 from stemic.engine.patterns import RowStates
 from stemic.engine.plan import Planner
 from stemic.engine.program import FIRST_LATTICE, REPLICATES, Program
 from stemic.engine.structure import Structure, bits
 
-_LEAST_HERMITE_TOLERANCE = 1e-7  # for one integral: about what the largest rule can confirm
 _MANY_CLUSTERS = 1000  # past which a lattice's error may grow as the sampling error does
 _TYPICAL_RUNG = 2  # of a batch's ladder, for `effort`
 # A row's lattice in one dimension is kept this much finer than it need be, since that is cheap.
@@ -45,7 +45,7 @@ _OUTER = -1  # the column of `levels` that holds each cluster's rule, in its own
 class _Request:
     """One evaluation: what is asked, and where its results go."""
 
-    state: Reference[State]
+    state: ByAddress[State]
     evaluation: Evaluation  # of the rows
     hermite_tolerance: float  # for one cluster
     lattice_tolerance: float
@@ -83,7 +83,7 @@ class ClusteredProblem(Problem):
         )
         super().__init__(program=program, structure=structure, states=given_shared, **rest)
         self._subjects = np.bincount(grouping.cluster, self.weights[: self.n_rows])  # [cluster]
-        self._membership = Reference(membership_of(self.cluster, self.weights > 0))
+        self._membership = ByAddress(membership_of(self.cluster, self.weights > 0))
         planner = Planner(program, structure)
         self.plan.imputed[list(planner.nodes_touching(shared))] = True
         self._batches = find_batches(
@@ -211,7 +211,7 @@ class ClusteredProblem(Problem):
         request = _Request(
             state=self.state(theta),
             evaluation=evaluation,
-            hermite_tolerance=max(tolerance / max(counts.sum(), 1.0), _LEAST_HERMITE_TOLERANCE),
+            hermite_tolerance=max(tolerance / max(counts.sum(), 1.0), LEAST_HERMITE_TOLERANCE),
             lattice_tolerance=tolerance * (excess / max(float(counts @ counts), 1.0)) ** 0.5,
             moments=moments,
             sums=Sums(weights, self.n_parameters, self.grouping.effects),
@@ -223,7 +223,7 @@ class ClusteredProblem(Problem):
         return request
 
     def _integrand(
-        self, batch: Batch, state: Reference[State], evaluation: Evaluation, **changes: Any
+        self, batch: Batch, state: ByAddress[State], evaluation: Evaluation, **changes: Any
     ) -> Integrand:
         """By default it keeps the rows' rules as they are, and takes no derivatives."""
         settings: dict[str, Any] = {

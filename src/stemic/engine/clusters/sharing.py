@@ -14,13 +14,13 @@ import numpy as np
 
 from stemic.core.errors import StemicError
 from stemic.engine.kernels.clusters import Membership, Placement
+from stemic.engine.kernels.proposal import OTHER_STARTS
 from stemic.engine.patterns import RowPattern
 from stemic.engine.plan import Planner
 from stemic.engine.program import COUNT, FINITE, Program
 from stemic.engine.structure import Structure, bits, mask_of, read_by_limits, readings, union
 
 MOST_COMBINATIONS = 4096  # of one cluster's missing levels, each of which costs an integral
-_OTHER_STARTS = 2.0  # standard deviations to each side, where further modes are sought
 _MOST_MULTIMODAL = 3  # cells that get such starts
 
 
@@ -134,7 +134,7 @@ def _batch(
     starts = [np.zeros(len(continuous))]
     multimodal = 0 if gaussian else planner.not_monotone & mask_of(continuous)
     for cell in bits(multimodal)[:_MOST_MULTIMODAL]:
-        along = _OTHER_STARTS * (np.array(continuous) == cell)
+        along = OTHER_STARTS * (np.array(continuous) == cell)
         starts += [-along, along]
     return Batch(
         clusters=clusters,

@@ -12,7 +12,7 @@ from stemic.engine.kernels.mstep import maximise_by_newton
 from stemic.engine.kernels.random import restart
 from stemic.engine.kernels.sample import Sample
 from stemic.engine.kernels.state import State
-from stemic.engine.program import Node
+from stemic.engine.program import NodeCode
 
 
 @lean_kernel
@@ -50,7 +50,7 @@ def _imputation_step(state: State, sample: Sample, sweeps: int) -> None:
 
 
 @step
-def _is_free(sample: Sample, node: Node) -> bool:
+def _is_free(sample: Sample, node: NodeCode) -> bool:
     free = False
     for p in range(node.first, node.end):
         free |= sample.free[p]

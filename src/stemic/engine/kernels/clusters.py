@@ -8,6 +8,7 @@ import numpy as np
 from stemic.core.compilation import leaf, lean_kernel, on_demand, step
 from stemic.engine.kernels.density import enter, load_parameters, log_density
 from stemic.engine.kernels.instructions import execute
+from stemic.engine.kernels.istep import MOST_SHRINKS
 from stemic.engine.kernels.likelihood import Evaluation, collect_score, integrate_row
 from stemic.engine.kernels.linalg import copy, exponentiate
 from stemic.engine.kernels.random import choose, restart, uniform
@@ -15,7 +16,6 @@ from stemic.engine.kernels.state import State
 from stemic.engine.program import COUNT, FINITE
 
 _SLICE_WIDTH = 3.0  # standard deviations of the cell's own law, which its cluster only narrows
-_MOST_SHRINKS = 60  # by then an interval is as narrow as rounding, and the cell stays put
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,7 +180,7 @@ def _slice_step(state: State, block: SharedBlock, cluster: int, current: float) 
     height = _log_target(state, block, cluster, t)[0] + math.log(uniform(state))
     lower = t - _SLICE_WIDTH * uniform(state)
     upper = lower + _SLICE_WIDTH
-    for _ in range(_MOST_SHRINKS):
+    for _ in range(MOST_SHRINKS):
         trial = lower + (upper - lower) * uniform(state)
         reached, value = _log_target(state, block, cluster, trial)
         if reached > height:

@@ -12,7 +12,7 @@ from stemic.engine.kernels.instructions import run_code
 from stemic.engine.kernels.limits import limited_log_density, needs_tails
 from stemic.engine.kernels.linalg import copy
 from stemic.engine.kernels.state import MEMO_ENTRIES, State
-from stemic.engine.program import Cell, Group, Node
+from stemic.engine.program import Cell, Group, NodeCode
 from stemic.families.native import call_family
 from stemic.families.special import HALF_LOG_2PI
 
@@ -105,7 +105,7 @@ def enter(state: State, group: Group) -> None:
 
 
 @leaf
-def predictor_value(state: State, group: Group, k: int, node: Node, j: int) -> float:
+def predictor_value(state: State, group: Group, k: int, node: NodeCode, j: int) -> float:
     """Evaluate the j-th predictor of the group's k-th node."""
     return state.density.offset[node.first_predictor + j] + _changing_part(state, group, k, j)
 
@@ -121,7 +121,7 @@ def update_sigmas(state: State, group: Group) -> None:
 
 
 @leaf
-def update_predictors(state: State, group: Group, k: int, node: Node) -> None:
+def update_predictors(state: State, group: Group, k: int, node: NodeCode) -> None:
     for j in range(node.regressed):
         state.density.eta[node.first_predictor + j] = predictor_value(state, group, k, node, j)
 
@@ -164,7 +164,7 @@ def other_log_density(state: State, group: Group, index: int) -> float:
 
 
 @leaf
-def may_repeat(group: Group, node: Node) -> bool:
+def may_repeat(group: Group, node: NodeCode) -> bool:
     """Whether a node is worth looking up: it costs more than that, and needs no other slots."""
     return group.enumerated + group.sampled > 0 and not (node.normal or node.limited)
 
@@ -250,7 +250,7 @@ def _normal_derivatives(state: State, index: int, y: float) -> float:
 
 
 @step
-def _difference_step(state: State, node: Node, j: int) -> float:
+def _difference_step(state: State, node: NodeCode, j: int) -> float:
     return node.step * state.program.predictors[node.first_predictor + j].unit
 
 

@@ -15,7 +15,7 @@ from stemic.engine.kernels.random import choose, t2_quantile, uniform
 from stemic.engine.kernels.state import State
 from stemic.engine.program import COUNT, Group, Pattern
 
-_MOST_SHRINKS = 60  # by then an interval is as narrow as rounding, and the cell stays put
+MOST_SHRINKS = 60  # by then an interval is as narrow as rounding, and the cell stays put
 _SLICE_WIDTH = 1.5  # standard deviations of the column: about a typical slice
 _MOST_WIDTHS = 12  # of a slice, which so spans any plausible value
 
@@ -111,7 +111,7 @@ def _elliptical_slice_step(state: State, group: Group, current: float) -> None:
     angle = 2 * math.pi * uniform(state)
     lower = angle - 2 * math.pi
     upper = angle
-    for _ in range(_MOST_SHRINKS):
+    for _ in range(MOST_SHRINKS):
         if _log_likelihood(state, group, math.cos(angle), math.sin(angle)) > height:
             return
         if angle < 0:
@@ -181,7 +181,7 @@ def _slice_step(state: State, group: Group, t: float, current: float) -> None:
     rightward = _MOST_WIDTHS - 1 - leftward
     lower = _step_out(state, group, start, -_SLICE_WIDTH, leftward, height)
     upper = _step_out(state, group, start + _SLICE_WIDTH, _SLICE_WIDTH, rightward, height)
-    for _ in range(_MOST_SHRINKS):
+    for _ in range(MOST_SHRINKS):
         trial = lower + (upper - lower) * uniform(state)
         if _log_target(state, group, trial) > height:
             return

@@ -9,20 +9,20 @@ from stemic.engine.kernels.linalg import fill
 from stemic.engine.kernels.mstep import TINY_RIDGE, find_direction
 from stemic.engine.kernels.sample import Maximiser, Sample
 from stemic.engine.kernels.state import State
-from stemic.engine.program import Node
+from stemic.engine.program import NodeCode
 
 _NO_ROWS = 1e-6  # a total weight below this is what rounding leaves of none
 _LEAST_VARIANCE = 1e-16  # rounding error in a standardised response, and keeps log sigma finite
 
 
 @leaf
-def design_width(node: Node) -> int:
+def design_width(node: NodeCode) -> int:
     """The number of the mean's coefficients. The one parameter after them is log sigma."""
     return signed(node.end) - signed(node.first) - 1
 
 
 @leaf
-def column_slot(state: State, node: Node, j: int) -> int:
+def column_slot(state: State, node: NodeCode, j: int) -> int:
     """The slot of the j-th design column, or after those the response's."""
     return state.program.slots[node.first + j] if j < design_width(node) else node.response
 
@@ -124,7 +124,7 @@ def fit_least_squares(state: State, sample: Sample, index: int) -> None:
 
 
 @step
-def solve_least_squares(sample: Maximiser, theta: np.ndarray, node: Node) -> None:
+def solve_least_squares(sample: Maximiser, theta: np.ndarray, node: NodeCode) -> None:
     """Take one Newton step from the present coefficients, which leaves fixed ones as they are.
 
     The cross-products of the node's design and response are where its information goes.

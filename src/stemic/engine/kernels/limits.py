@@ -11,7 +11,7 @@ import numpy as np
 from stemic.core.compilation import leaf, on_demand, signed, step
 from stemic.engine.kernels.linalg import fill, log_add
 from stemic.engine.kernels.state import State
-from stemic.engine.program import COUNTS, POSITIVE_LINE, UNIT_INTERVAL, UNLIMITED, Node
+from stemic.engine.program import COUNTS, POSITIVE_LINE, UNIT_INTERVAL, UNLIMITED, NodeCode
 from stemic.families.native import call_family
 
 _LOWER_TAIL = 0.0  # up to and including a limit
@@ -27,7 +27,9 @@ _MOST_TERMS = 100_000
 
 
 @leaf
-def _call(state: State, node: Node, address: int, y: float, side: float, out: np.ndarray) -> float:
+def _call(
+    state: State, node: NodeCode, address: int, y: float, side: float, out: np.ndarray
+) -> float:
     """Call a family's density or tail, with derivatives unless `out` is empty."""
     predictors = (state.density.eta, node.first_predictor, node.predictors)
     return call_family(address, y, side, predictors, 2 if len(out) else 0, out)
@@ -59,7 +61,7 @@ def limited_log_density(state: State, index: int, row: np.ndarray, order: int) -
 
 
 @leaf
-def needs_tails(node: Node, row: np.ndarray) -> bool:
+def needs_tails(node: NodeCode, row: np.ndarray) -> bool:
     return row[node.exact] == 0 or row[node.floor] > -UNLIMITED or row[node.ceiling] < UNLIMITED
 
 

@@ -27,7 +27,7 @@ from stemic.engine.kernels.random import normal
 from stemic.engine.kernels.state import State
 from stemic.engine.program import ONE_SLOT, Group
 
-_NEGLIGIBLE_WEIGHT = 1e-12  # even 100,000 such points hold only 1e-7 of an integral
+NEGLIGIBLE_WEIGHT = 1e-12  # even 100,000 such points hold only 1e-7 of an integral
 # With this many points, a random pair at each averages well over the inactive axes. It replaces
 # cubature if that would take more evaluations than the second number.
 _ENOUGH_FOR_SAMPLING = 1000
@@ -187,7 +187,7 @@ def _take_moments(state: State, group: Group, order: int) -> None:
     combination = NO_COMBINATION
     for point in range(state.quadrature.size):
         weight = state.quadrature.weights[point]
-        if weight > _NEGLIGIBLE_WEIGHT:
+        if weight > NEGLIGIBLE_WEIGHT:
             combination = place_point(state, group, point, combination)
             if group.linear > group.active:
                 _add_cubature(state, group, point, weight, order)

@@ -7,7 +7,7 @@ from stemic.engine.kernels.density import node_derivatives, possible
 from stemic.engine.kernels.linalg import copy, damped_cholesky, dot, fill, newton_step
 from stemic.engine.kernels.sample import BATCH, Maximiser, Sample
 from stemic.engine.kernels.state import State
-from stemic.engine.program import Node
+from stemic.engine.program import NodeCode
 
 # A slight pull towards the anchor keeps the chain finite when one imputation separates a node.
 _RIDGE = 1e-3
@@ -49,7 +49,7 @@ def find_direction(sample: Maximiser, first: int, start: int, size: int) -> floa
 
 
 @leaf
-def _span(state: State, node: Node, j: int) -> tuple[int, int]:
+def _span(state: State, node: NodeCode, j: int) -> tuple[int, int]:
     """Where the j-th predictor's coefficients are among its node's."""
     predictor = state.program.predictors[node.first_predictor + j]
     first = signed(node.first)
@@ -57,7 +57,7 @@ def _span(state: State, node: Node, j: int) -> tuple[int, int]:
 
 
 @step
-def _start_with_ridge(state: State, sample: Sample, node: Node, ridge: float) -> float:
+def _start_with_ridge(state: State, sample: Sample, node: NodeCode, ridge: float) -> float:
     """Set the score and information to the penalty's, and return the penalty's value."""
     newton = sample.newton
     total = 0.0
@@ -75,7 +75,7 @@ def _start_with_ridge(state: State, sample: Sample, node: Node, ridge: float) ->
 
 
 @leaf
-def _load_row(state: State, sample: Sample, node: Node, i: int, place: int) -> None:
+def _load_row(state: State, sample: Sample, node: NodeCode, i: int, place: int) -> None:
     """Put a row's design columns in the batch, and evaluate the node's predictors there."""
     program = state.program
     for j in range(node.predictors):
@@ -89,7 +89,7 @@ def _load_row(state: State, sample: Sample, node: Node, i: int, place: int) -> N
 
 
 @step
-def _add_batch(state: State, sample: Sample, node: Node, rows: int) -> None:
+def _add_batch(state: State, sample: Sample, node: NodeCode, rows: int) -> None:
     """Carry the derivatives in the predictors to the coefficients, by the chain rule."""
     newton = sample.newton
     n = signed(node.predictors)
@@ -130,7 +130,7 @@ def _objective(state: State, sample: Sample, index: int) -> float:
 
 
 @step
-def _share_of_longest_step(state: State, sample: Sample, node: Node) -> float:
+def _share_of_longest_step(state: State, sample: Sample, node: NodeCode) -> float:
     """How long the Newton step is, beside the longest that is allowed."""
     share = 0.0
     for j in range(node.predictors):
@@ -143,7 +143,7 @@ def _share_of_longest_step(state: State, sample: Sample, node: Node) -> float:
 
 
 @step
-def _take_step(state: State, sample: Sample, node: Node, length: float) -> None:
+def _take_step(state: State, sample: Sample, node: NodeCode, length: float) -> None:
     newton = sample.newton
     for a in range(node.end - node.first):
         state.theta[node.first + a] = newton.previous[a] + length * newton.direction[a]

@@ -36,10 +36,10 @@ _DIFFERENCE_STEP = 1e-3
 _MOST_NEWTON_STEPS = 30
 _MOST_BACKTRACKS = 6
 _BACKTRACK_FACTOR = 3.0
-_LONGEST_STEP = 3.0  # standard deviations, beyond which a quadratic is not to be trusted
+LONGEST_STEP = 3.0  # standard deviations, beyond which a quadratic is not to be trusted
 _SMALL_GAIN = 5e-3  # the mode is then within a tenth of a standard deviation
-_LEAST_CURVATURE = 0.04  # so that no proposal is wider than 5 standard deviations
-_OTHER_STARTS = 2.0  # standard deviations to each side, where further modes are sought
+LEAST_CURVATURE = 0.04  # so that no proposal is wider than 5 standard deviations
+OTHER_STARTS = 2.0  # standard deviations to each side, where further modes are sought
 _NEGLIGIBLE_MODE = 16.0  # so far below the others in log mass, a mode holds 1e-7 of the integral
 # Six standard deviations out, a normal log-density has fallen by 18. A fall of 4 is a long tail.
 _TAIL_DISTANCE = 6.0
@@ -107,7 +107,7 @@ def _differentiate(state: State, group: Group, t: np.ndarray, value: float) -> N
             else:
                 curvature[i, j] = (along - curvature[i, i] - curvature[j, j]) / 2
     for i in range(group.nonlinear):
-        curvature[i, i] = abs(curvature[i, i]) + _LEAST_CURVATURE
+        curvature[i, i] = abs(curvature[i, i]) + LEAST_CURVATURE
 
 
 @step
@@ -116,10 +116,10 @@ def _line_search(state: State, group: Group, t: np.ndarray, value: float) -> flo
     size = dimension(group)
     direction = state.proposal.gradient
     trial = state.proposal.trial
-    longest = _LONGEST_STEP
+    longest = LONGEST_STEP
     for i in range(size):
         longest = max(longest, abs(direction[i]))
-    length = _LONGEST_STEP / longest
+    length = LONGEST_STEP / longest
     for _ in range(_MOST_BACKTRACKS):
         for i in range(size):
             trial[i] = t[i] + length * direction[i]
@@ -216,7 +216,7 @@ def find_modes(state: State, group: Group, for_lattice: bool) -> tuple[int, floa
         fill(proposal.centres[found], 0.0, size)
         if start:
             side = 1 if start % 2 else -1
-            proposal.centres[found, (start - 1) // 2] = side * _OTHER_STARTS
+            proposal.centres[found, (start - 1) // 2] = side * OTHER_STARTS
         mass = _climb(state, group, found)
         if mass > total - _NEGLIGIBLE_MODE and (found == 0 or _is_new_mode(state, found, size)):
             total = log_add(total, mass)

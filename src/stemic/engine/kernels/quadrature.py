@@ -30,7 +30,7 @@ _NEGLIGIBLE_TERM = 20.0  # a falling tail may be dropped: it holds about 2e-9
 _TOLERABLE_TERM = 10.0  # the sum may end at its upper limit: it lacks about 5e-5
 _ROUGH_SUM = 5.0  # points so far below a running log total cannot affect those two tests
 # Each Gauss-Hermite rule's error is at best about this power of the error of the one before.
-_HERMITE_CONVERGENCE = 1.5
+HERMITE_CONVERGENCE = 1.5
 
 
 @leaf
@@ -309,7 +309,7 @@ def _hermite_error(totals: np.ndarray) -> float:
         return 0.0
     error = 1 - totals[1] / totals[0]
     if totals[2] > 0:  # two rules can agree by chance, though the one before is far off
-        expected = abs(1 - totals[2] / totals[1]) ** _HERMITE_CONVERGENCE
+        expected = abs(1 - totals[2] / totals[1]) ** HERMITE_CONVERGENCE
         error = math.copysign(max(abs(error), expected), error)
     return error
 

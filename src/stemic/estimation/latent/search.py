@@ -68,11 +68,6 @@ def _number_of_starts(binding: Binding, labels: Relabeller, theta: np.ndarray) -
     return min(max(each * further_classes, 1) + _STARTS_FOR_SIGNS * signed, _MOST_STARTS)
 
 
-def _afresh(objective: Objective) -> Objective:
-    """The same objective, without the fine rules that some other peak needed."""
-    return dataclasses.replace(objective, levels=objective.geometry.problem.new_levels())
-
-
 def _climb_roughly(
     thetas: list[np.ndarray], rough: Objective, collapse: Collapse
 ) -> tuple[list[np.ndarray], Starts]:
@@ -83,7 +78,7 @@ def _climb_roughly(
         if not np.isfinite(theta).all():
             continue
         end = climb(
-            _afresh(rough), theta, precision=_ROUGH_PRECISION, abandon=collapse.is_collapsing
+            rough.afresh(), theta, precision=_ROUGH_PRECISION, abandon=collapse.is_collapsing
         )
         if end is None or collapse.is_spurious(end.theta):
             collapsed += 1
@@ -100,7 +95,7 @@ def _climb_roughly(
 def _climb_each(
     thetas: list[np.ndarray], objective: Objective, collapse: Collapse
 ) -> list[Maximum]:
-    ends = [climb(_afresh(objective), theta, abandon=collapse.is_collapsing) for theta in thetas]
+    ends = [climb(objective.afresh(), theta, abandon=collapse.is_collapsing) for theta in thetas]
     return _distinct([end for end in ends if end and not collapse.is_spurious(end.theta)])
 
 
@@ -117,7 +112,7 @@ def _relabelled(peak: Maximum, labels: Relabeller, objective: Objective) -> Maxi
     theta = labels.canonical(peak.theta)
     if np.array_equal(theta, peak.theta):
         return peak
-    objective = _afresh(objective)
+    objective = objective.afresh()
     point = objective.evaluate(theta, order=2)
     if not point.possible:
         return peak
