@@ -213,7 +213,9 @@ def _styles(chain: Redrafter, plainest: Style) -> Iterator[tuple[str, Style]]:
         yield "contextual", dataclasses.replace(curved, is_contextual=True)
         return
     backwards = dataclasses.replace(curved, is_reversed=True)
-    others = {"reversed": backwards}
+    others = {}
+    if not study.expects_new_rows:  # which the winner fills alone, so a rival would gain little
+        others["reversed"] = backwards
     if study.analysis is None:
         others["outcome first"] = dataclasses.replace(backwards, outcome_first=True)
     orders = [chain.order(curved)]
