@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", default="rubin", help="for a Python file's `analysis`; default: rubin")
 
     impute = commands.add_parser(
-        "impute", parents=shared, help="write completed data sets from the winner"
+        "impute", parents=shared, help="rank, and write completed data sets"
     )
     impute.set_defaults(run=_impute)
     add = impute.add_argument
@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("-o", "--out", type=Path, required=True, metavar="FILE", help=forms)
     add("-m", "--m", type=int, default=20, help="the number of sets; default: 20")
-    add("--candidate", metavar="NAME", help="use this candidate, not the winner")
+    add("--candidate", metavar="NAME", help="impute from this candidate alone")
     return parser
 
 
