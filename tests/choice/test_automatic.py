@@ -334,3 +334,18 @@ def test_the_command_line_takes_a_measure(rng, tmp_path, capsys):
     with_column(rng.integers(1, 4, 100), z, rng).to_csv(path := tmp_path / "a.csv", index=False)
     assert main(["rank", str(path), "--measure", "v: category"]) == 0
     assert "st.Multinomial" in capsys.readouterr().out
+
+
+def test_a_mixed_analysis_of_skewed_columns_keeps_its_random_intercepts(rng):
+    school = np.repeat(np.arange(40), 20)
+    z = rng.normal(size=40)[school] + rng.normal(size=800)
+    x = np.abs(z + 2) ** 1.5
+    y = np.abs(x + 2 * rng.normal(size=40)[school] + 2 * rng.normal(size=800))
+    data = pd.DataFrame({"school": school, "x": hidden(x, rng), "y": hidden(y, rng)})
+    analysis = st.Regression("y ~ x + (1 | school)")
+    imputations = st.impute(data, analysis=analysis, seed=1)
+    assert repr(imputations.ranking.best.model).count("(1 | school)") == 2
+    assert (imputations.long(include=False)[["x", "y"]] >= 0).all(axis=None)
+    pooled = imputations.pool(analysis).table.loc["x"]
+    complete = analysis.fit(data.assign(x=x, y=y)).table.loc["x", "estimate"]
+    assert pooled["lower"] < complete < pooled["upper"]

@@ -57,6 +57,7 @@ class Style:
     most_predictors: float = math.inf  # coefficients of a node
     most_intercepts: float = math.inf  # random ones, in all
     restrained: frozenset[str] = frozenset()  # the nodes that separated when they were larger
+    is_rescaled: bool = False  # the analysis's columns are on the scales on which they are normal
     is_contextual: bool = False  # the outcome reads its predictors' random intercepts
 
 
@@ -226,6 +227,8 @@ class Redrafter:
         is_last = name == study.outcome and not style.outcome_first
         formula = study.required if is_last else None
         required = drafter.predictors.of_formula(formula) if formula else []
+        if style.is_rescaled:
+            required = list(map(drafter.predictors.on_normal_scale, required))
         options = column.options
 
         def drafted(equations: list[Equation], is_gaussian: bool = False) -> Draft:
@@ -250,6 +253,8 @@ class Redrafter:
 
         is_free = style.is_curved and name not in study.uncertain
         shapes = self._possible_shapes(name) if is_free else [self.drawn[name]]
+        if style.is_rescaled and is_last:
+            shapes = possible_shapes(self.shapes[name])
         drafts = {s: drafted([self._normal(s)], is_gaussian=True) for s in shapes}
         shape = min(shapes, key=lambda shape: self.criterion(shape, drafts[shape]))
         if drafts[shape].scale:

@@ -190,6 +190,13 @@ class Predictors:
             offers.append(dataclasses.replace(same[0]) if same else offer)
         return offers
 
+    def on_normal_scale(self, term: Offer) -> Offer:
+        """Put the main effect of an imputed number on the scale that needs no integral."""
+        for name in term.cells & self._drawn.keys():
+            if any(term.code == scale.code for scale in self.scales(name)):
+                return self.scales(name)[0]
+        return term
+
     def sources(self, name: str) -> set[str]:
         """A column, or the drawn columns from which it is derived."""
         column = self.table.columns.get(name)

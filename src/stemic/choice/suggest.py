@@ -184,6 +184,8 @@ def _plain_styles(study: Study) -> Iterator[Style]:
             restrained=frozenset(study.modelled),
         )
     yield style
+    if study.clusters is not None and study.analysis is not None:
+        yield dataclasses.replace(style, is_rescaled=True)  # which costs less than an intercept
     for most in _INTERCEPTS if study.clusters is not None else ():
         style = dataclasses.replace(style, most_intercepts=most)
         yield style
@@ -193,6 +195,8 @@ def _plain_styles(study: Study) -> Iterator[Style]:
 
 def _limits_of(style: Style) -> str:
     limits = []
+    if style.is_rescaled:
+        limits.append("the analysis's columns on the scales where they are normal, not as written")
     if style.most_intercepts < math.inf:
         intercepts = counted(int(style.most_intercepts), "random intercept")
         limits.append(f"at most {intercepts}, so imputations of the other columns ignore clusters")
