@@ -32,9 +32,10 @@ from stemic.model.bound import Binding
 _SIZE_BEFORE_FINISH = 4
 _LONGEST_BEFORE_FINISH = 256
 _SEEMING_TO_DRIFT = 0.25  # the share of parameters that may do so by chance, in so short a chain
-# In a large table Newton's steps are the cheaper way, so the chain is cut short.
+# In a large table Newton's steps are the cheaper way, so the chain is cut short. It runs for one
+# iteration for each point of a row's integral, since then it costs about a third of a step.
 _MANY_ROWS = 20_000
-_LENGTH_WITH_MANY_ROWS = 12
+_LENGTHS_WITH_MANY_ROWS = (12, 48)
 _LENGTH_WITH_CLUSTERS = 24  # an intercept and its clusters' effects trade places very slowly
 # As the estimate itself, the chain's average has a Monte Carlo error of at most 0.04 standard
 # errors at the first of these effective sizes, and 0.1 at the second.
@@ -188,7 +189,7 @@ def _run_chain(
     if not settings.finish:
         return run_until(chain, rng, _SIZE_OF_AVERAGE / copies, _LONGEST_FOR_AVERAGE // copies)
     if len(binding.frame) > _MANY_ROWS:
-        return run_for(chain, rng, _LENGTH_WITH_MANY_ROWS)
+        return run_for(chain, rng, int(np.clip(binding.problem.effort, *_LENGTHS_WITH_MANY_ROWS)))
     if binding.problem.is_clustered:
         return run_for(chain, rng, _LENGTH_WITH_CLUSTERS)
     return run_until(chain, rng, _SIZE_BEFORE_FINISH, _LONGEST_BEFORE_FINISH, _SEEMING_TO_DRIFT)
