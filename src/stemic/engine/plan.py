@@ -320,6 +320,8 @@ class Planner:
         changing = [self._changing(node, cells & self._reads[node]) for node in ordered]
         continuous = bits(multimodal) + bits(nonlinear & ~multimodal) + bits(linear)
         row_dependent = linear & self.structure.interacting or gaussian & ~self._constant_sigma
+        others = nodes & ~gaussian
+        has_one_mass = others.bit_count() == 1 and others & self.structure.rejecting
         return Group(
             cells=self._append([*enumerated, *sampled, *continuous]),
             enumerated=len(enumerated),
@@ -330,6 +332,7 @@ class Planner:
             multimodal=multimodal.bit_count(),
             defensive=defensive,
             constant_precision=not row_dependent,
+            by_rejection=bool(has_one_mass and linear == cells and active == 1),
             holds_target=bool(cells & self._target),
             nodes=self._append(node % self._count for node in ordered),
             size=len(ordered),

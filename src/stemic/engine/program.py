@@ -117,6 +117,7 @@ class Group(NamedTuple):
     multimodal: int  # how many of the first nonlinear cells may have several modes
     defensive: bool  # the integrand may be far from normal, so proposals need a wide component
     constant_precision: bool  # the linear cells have the same precision matrix in every row
+    by_rejection: bool  # the cells are Gaussian, but for one node's probability along one axis
     holds_target: bool  # the target depends on its cells
     nodes: int  # items[nodes:] lists the nodes
     size: int  # how many there are

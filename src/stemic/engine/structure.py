@@ -26,6 +26,7 @@ class Structure:
     non_monotone: list[int]  # [node]: the cells in which its terms may not be monotone and smooth
     log_concave: list[bool]  # [node]: in its location predictors
     interacting: int  # the cells that share a design column with another column
+    rejecting: int = 0  # the nodes by whose probability a draw may be accepted or rejected
     target: int | None = None  # a slot whose expectation is wanted
 
 

@@ -293,6 +293,7 @@ class Assembler:
             second_derivatives=second_derivatives,
             non_monotone=non_monotone,
             log_concave=[variable.response.family.log_concave for variable in self.variables],
+            rejecting=mask_of(k for k, variable in enumerate(self.variables) if variable.rejects),
             interacting=union(compiler.mask(e) for e in designs if len(inputs(e)) > 1),
         )
 

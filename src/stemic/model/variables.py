@@ -65,6 +65,14 @@ class Variable:
     columns: Values = field(default_factory=dict)
 
     @property
+    def rejects(self) -> bool:
+        """Whether its probability may be used to reject draws of the cells that it reads.
+
+        A Missing node's may not, since draws must then change smoothly with its coefficients.
+        """
+        return not self.response.continuous and not self.block.node.is_missingness
+
+    @property
     def unrestricted(self) -> str:
         return _unrestricted_name(self.name)
 
