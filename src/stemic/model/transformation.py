@@ -15,11 +15,9 @@ Spline = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]  # knots
 
 _KNOT_COUNTS = (3, 4, 5, 7, 9, 12, 16, 24)
 _MOST_SCORED = 5_000  # distinct values on which the number of knots is chosen
-# Twice the span of the last five values past the very last, the score is further out by at least
-# 1.5, as it about is in a normal column. The distance stays within these shares of the range.
-_LAST_VALUES = 5
-_LEAST_REACH = 0.2
-_MOST_REACH = 0.5
+# This share of the range past the last value, the score is further out by at least that much. A
+# normal column of 400 values, whose range is six deviations, meets that unaided.
+_FAR = 0.25
 _SCORE_TO_FAR = 1.5
 _LARGEST_LOG = 700.0  # its exponential, and that of its negative, are still floats
 _LARGEST_LOGIT = 36.0  # its inverse logit is still below 1
@@ -150,19 +148,13 @@ def learn_normal_scores(
 
     splines = [_through_quantiles(opened, shares, count) for count in _KNOT_COUNTS]
     spline = min(splines, key=bic)
-    far = Transformation(*ends).to_link(_far_values(distinct)).tolist()
+    reach = _FAR * (distinct[-1] - distinct[0])
+    far = Transformation(*ends).to_link(distinct[[0, -1]] + [-reach, reach]).tolist()
     if math.isinf(ends[0]):
         spline = _mirrored(_with_short_tail(_mirrored(spline), -far[0], beyond[0] > 0))
     if math.isinf(ends[1]):
         spline = _with_short_tail(spline, far[1], beyond[1] > 0)
     return Transformation(*ends, spline)
-
-
-def _far_values(distinct: np.ndarray) -> np.ndarray:
-    """A value past each end: near it if the values crowd there, and further if they thin out."""
-    spans = np.array([np.ptp(distinct[:_LAST_VALUES]), np.ptp(distinct[-_LAST_VALUES:])])
-    below, above = np.clip(2 * spans, *np.ptp(distinct) * np.array([_LEAST_REACH, _MOST_REACH]))
-    return np.array([distinct[0] - below, distinct[-1] + above])
 
 
 def _with_short_tail(spline: Spline, far: float, is_censored: bool) -> Spline:
