@@ -349,3 +349,21 @@ def test_a_mixed_analysis_of_skewed_columns_keeps_its_random_intercepts(rng):
     pooled = imputations.pool(analysis).table.loc["x"]
     complete = analysis.fit(data.assign(x=x, y=y)).table.loc["x", "estimate"]
     assert pooled["lower"] < complete < pooled["upper"]
+
+
+def test_a_row_of_weight_zero_may_hold_the_only_value_on_a_bound(rng):
+    z = rng.normal(size=N)
+    data = with_column((100 * expit(z + 2)).round(1).clip(max=99.9), z, rng).assign(count=1)
+    data.loc[0, ["v", "count"]] = 100, 0
+    imputations = st.impute(data, "y", 2, weights="count", seed=1)
+    assert imputations[0]["v"].between(0, 100).all()
+
+
+def test_the_plot_leaves_out_the_rows_that_were_not_asked(rng):
+    z = rng.normal(size=N)
+    data = with_column((30 + 3 * rng.normal(size=N)).round(), z, rng)
+    data = data.assign(parent=z > 0, v=data["v"].where(z > 0))
+    imputations = st.impute(data, "y", 2, seed=1)
+    assert imputations[0]["v"].isna().equals(~data["parent"])
+    (axes,) = imputations.plot()
+    assert [patch.get_data().values.sum() for patch in axes.patches] == pytest.approx([1, 1], 0.01)

@@ -205,6 +205,7 @@ def imputed(imputations: CompletedSets) -> Any:
         gaps = binding.missing[name][rows]
         observed = binding.values[name][rows][~gaps]
         drawn = np.concatenate([values[name][gaps] for values in sets])
+        observed, drawn = (each[~np.isnan(each)] for each in (observed, drawn))  # if not asked
         _draw_distributions(ax, binding.cells[name], observed, drawn)
         ax.set_ylabel("Share")
         ax.set_title(wrapped(f"{name} ({gaps.sum():,} missing)"), **LITERAL)

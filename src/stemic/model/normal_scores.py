@@ -10,7 +10,7 @@ from stemic.model.dataset import Dataset
 from stemic.model.frames import Schema, Values
 from stemic.model.limits import read_limits
 from stemic.model.specification import NodeSpec
-from stemic.model.transformation import Transformation, learn_normal_scores
+from stemic.model.transformation import Transformation, learn_normal_scores, open_ends
 
 LEAST_FOR_SCORES = 3  # through two, the map would be a straight line
 MASS_APART = 0.5  # the score by which a mass outside the support is set off from the nearest amount
@@ -25,12 +25,14 @@ def learn_scores_of_node(
     lower, upper = read_limits(node.recording.clipped, data.values, len(amounts))
     below = np.isfinite(censoring.upper) | (amounts <= lower)
     above = np.isfinite(censoring.lower) | (amounts >= upper)
-    exact = ~np.isnan(amounts) & ~below & ~above & (weights > 0)
+    recorded = ~np.isnan(amounts) & ~below & ~above
+    exact = recorded & (weights > 0)
     _check_enough(node.column, amounts[exact])
     transformation = learn_normal_scores(
         amounts[exact],
         weights[exact],
-        support=_support(node, amounts),
+        # A row of weight 0 teaches nothing, but its value must be possible.
+        support=open_ends(np.unique(amounts[recorded]), *_support(node, amounts)),
         beyond=(weights @ below, weights @ above),
     )
     masses = [0.0] if node.recording.zero is not None else []

@@ -134,7 +134,7 @@ def learn_normal_scores(
     """
     distinct, which = np.unique(values, return_inverse=True)
     counts = np.bincount(which, weights)
-    ends = _open_ends(distinct, *support)
+    ends = open_ends(distinct, *support)
     opened = Transformation(*ends).to_link(distinct)
     below = beyond[0] + np.cumsum(counts) - counts / 2
     shares = below / (counts.sum() + sum(beyond))
@@ -173,7 +173,7 @@ def _mirrored(spline: Spline) -> Spline:
     return tuple(-knot for knot in knots), tuple(-height for height in heights), slopes
 
 
-def _open_ends(distinct: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
+def open_ends(distinct: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
     """Move out an end on which values lie, by as far as they could have been rounded."""
     if distinct[0] <= lower:
         lower -= float(distinct[1] - distinct[0]) / 2
