@@ -42,6 +42,9 @@ _ROWS_AN_OUTCOME_COEFFICIENT = 2.5  # a column left out there is imputed as unre
 _ROWS_AN_EVENT = 1.5  # for which a row with the rarer outcome counts
 _MOST_COEFFICIENTS = 1_500  # in all, because a fit's time grows with their square or cube
 _MOST_OUTCOME_COEFFICIENTS = 80
+# In ranges above the greatest value. A missing value may well lie further out than a recorded one.
+_FAR = 0.5
+_WILD = 1.0
 _PRICE_OF_WILD_VALUE = 30.0  # that a shape expects far above the range. The likelihood charges 2.
 _PRICE_OF_WILD_SHARE = 20_000.0  # of imputations: one in 1,000 outweighs the knots of normal scores
 
@@ -81,7 +84,8 @@ class Redrafter:
         self.sample = Screened(rows=rows, weights=study.weights[rows])
         self._by_cluster = self.sample
         if study.clusters is not None:
-            once = first_rows(study.clusters, np.isin(np.arange(len(study.weights)), rows))[rows]
+            is_screened = np.isin(np.arange(len(study.weights)), rows)
+            once = first_rows(study.clusters, is_screened)[rows]
             self._by_cluster = Screened(rows=rows, weights=1.0 * once)
         self.readable = [
             name
@@ -328,7 +332,7 @@ class Redrafter:
         parameters += shape.map.degrees_of_freedom
         deviance = equation.weights @ (np.log(variances) + 2 * log_slopes)
         fitted = equation.y - residuals
-        wild = equation.weights @ scipy.special.ndtr((fitted - shape.above(0.5)) / variances**0.5)
+        wild = equation.weights @ scipy.special.ndtr((fitted - shape.above(_FAR)) / variances**0.5)
         handicap = shape.handicap + _PRICE_OF_WILD_VALUE * wild
         return float(deviance + self.study.penalty * parameters + handicap)
 
@@ -342,7 +346,7 @@ class Redrafter:
         means = equation.least_squares(design)
         variance = np.average((equation.y - means[equation.rows]) ** 2, weights=equation.weights)
         deviation = math.sqrt(max(variance, np.finfo(float).tiny))
-        return float(scipy.special.ndtr((means[gaps] - shape.above(1)) / deviation).mean())
+        return float(scipy.special.ndtr((means[gaps] - shape.above(_WILD)) / deviation).mean())
 
 
 def _discrete_families(column: Column) -> list[str]:

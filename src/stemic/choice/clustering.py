@@ -26,6 +26,7 @@ _MOST_JUDGED = 5  # columns whose values are compared across a grouping
 
 def with_shared_columns(table: Roster, clusters: Clusters, ruled: Collection[str]) -> Roster:
     """Mark the columns that have one value a cluster, and spread it to the cluster's gaps."""
+    once = first_rows(clusters, np.ones(len(clusters.codes), dtype=bool))
     changed = []
     for name, column in table.columns.items():
         has_gaps = column.missing.any()
@@ -37,9 +38,7 @@ def with_shared_columns(table: Roster, clusters: Clusters, ruled: Collection[str
         shared = dataclasses.replace(column, values=by_cluster[clusters.codes], is_shared=True)
         measure = shared.measure
         if name not in ruled and column.levels is None:
-            measure = measure_of_numbers(
-                shared, 1.0 * first_rows(clusters, np.ones(len(clusters.codes), dtype=bool))
-            )
+            measure = measure_of_numbers(shared, 1.0 * once)
         per = {"per": clusters.column} if has_gaps else {}
         changed.append(shared.measured(measure.with_options("one value a cluster", **per)))
     return table.with_columns(*changed)

@@ -50,11 +50,11 @@ def _mixture_weights(log_likelihoods: np.ndarray, weights: np.ndarray) -> np.nda
     """Maximise by EM, given [unit, candidate]. The likelihood is concave in the shares."""
     likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
     shares = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1])
-    weights = weights / weights.sum()
     counted = weights > 0
+    weights = weights[counted] / weights.sum()
     likelihoods = likelihoods[counted]
     for _ in range(_EM_STEPS):
-        shares *= weights[counted] / (likelihoods @ shares) @ likelihoods
+        shares *= weights / (likelihoods @ shares) @ likelihoods
     return shares
 
 

@@ -224,8 +224,8 @@ def _styles(chain: Redrafter, plainest: Style) -> Iterator[tuple[str, Style]]:
         others["outcome first"] = dataclasses.replace(backwards, outcome_first=True)
     orders = [chain.order(curved)]
     for name, style in others.items():
-        if chain.order(style) not in orders:
-            orders.append(chain.order(style))
+        if (order := chain.order(style)) not in orders:
+            orders.append(order)
             yield name, style
 
 

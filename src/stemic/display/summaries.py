@@ -184,7 +184,9 @@ def imputations_summary(sets: CompletedSets) -> list[Block]:
 
 def _origins(sets: CompletedSets) -> str:
     counts = collections.Counter(name for name, _ in sets.origins).most_common()
-    if len(counts) < 2:
-        return "".join(f" They come from the candidate {name!r}." for name, _ in counts)
+    if not counts:
+        return ""
+    if len(counts) == 1:
+        return f" They come from the candidate {counts[0][0]!r}."
     shares = listing(f"{count} from {name!r}" for name, count in counts)
     return f" The candidates predict best together, so they share the sets: {shares}."
